@@ -1,0 +1,98 @@
+package ports
+
+import (
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+)
+
+// WordBytes is the unit of port_xmit_data and port_rcv_data, whatever the
+// number of lanes. Some hfi1 drivers may count 8; only known traffic can tell.
+const WordBytes = 4
+
+// A Count is a counter's value, if it has one.
+type Count struct {
+	Value uint64
+	// Known is false for a counter that is missing, fails to read, reads
+	// "N/A (no PMA)", or is 32 bits wide and has stuck at its maximum.
+	Known bool
+}
+
+// Since returns the growth from an earlier reading. It is unknown if either
+// reading is, or if the counter was reset in between.
+func (c Count) Since(earlier Count) Count {
+	if !c.Known || !earlier.Known || c.Value < earlier.Value {
+		return Count{}
+	}
+	return Count{c.Value - earlier.Value, true}
+}
+
+// Traffic is what a port has carried, for every process on the node.
+// Soft-RoCE counts packets only.
+type Traffic struct {
+	SentBytes, ReceivedBytes     Count
+	SentPackets, ReceivedPackets Count
+}
+
+// Since returns the traffic between an earlier reading and t.
+func (t Traffic) Since(earlier Traffic) Traffic {
+	return Traffic{
+		SentBytes:       t.SentBytes.Since(earlier.SentBytes),
+		ReceivedBytes:   t.ReceivedBytes.Since(earlier.ReceivedBytes),
+		SentPackets:     t.SentPackets.Since(earlier.SentPackets),
+		ReceivedPackets: t.ReceivedPackets.Since(earlier.ReceivedPackets),
+	}
+}
+
+// Traffic reads the four traffic counters of a port that List returned.
+func (p Port) Traffic() Traffic {
+	t := Traffic{
+		SentBytes:       p.first("counters/port_xmit_data"),
+		ReceivedBytes:   p.first("counters/port_rcv_data"),
+		SentPackets:     p.first("counters/port_xmit_packets", "hw_counters/sent_pkts"),
+		ReceivedPackets: p.first("counters/port_rcv_packets", "hw_counters/rcvd_pkts"),
+	}
+	t.SentBytes.Value *= WordBytes
+	t.ReceivedBytes.Value *= WordBytes
+	return t
+}
+
+// Counters reads every counter of a port that List returned, in the driver's
+// own units, by names such as "counters/symbol_error" and
+// "hw_counters/rx_read_requests".
+func (p Port) Counters() map[string]Count {
+	all := map[string]Count{}
+	if p.dir == "" {
+		return all
+	}
+	for _, group := range []string{"counters", "hw_counters"} {
+		entries, _ := os.ReadDir(filepath.Join(p.dir, group)) // drivers have either, both or neither
+		for _, entry := range entries {
+			// lifespan is a setting: how long the kernel caches the others.
+			if name := group + "/" + entry.Name(); name != "hw_counters/lifespan" {
+				all[name] = p.counter(name)
+			}
+		}
+	}
+	return all
+}
+
+// first reads the first of the counters that exists. It does not fall back
+// from one that is merely stuck, so that two readings are of the same counter.
+func (p Port) first(names ...string) Count {
+	for _, name := range names {
+		if _, err := os.Stat(filepath.Join(p.dir, name)); err == nil {
+			return p.counter(name)
+		}
+	}
+	return Count{}
+}
+
+func (p Port) counter(name string) Count {
+	value, err := strconv.ParseUint(p.attribute(name), 10, 64)
+	if err != nil || value == math.MaxUint32 || value == math.MaxUint64 {
+		return Count{}
+	}
+	return Count{value, true}
+}

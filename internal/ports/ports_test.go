@@ -1,0 +1,132 @@
+package ports
+
+import (
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// tree makes a sysfs in which, as in the real one, a device is a symbolic
+// link. A name that ends in a slash exists but fails to read.
+func tree(t *testing.T, files map[string]string) []Port {
+	t.Helper()
+	must := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	sysfs := t.TempDir()
+	device := filepath.Join(sysfs, "devices", "dev0")
+	must(os.MkdirAll(filepath.Join(sysfs, "class/infiniband/portless"), 0o755))
+	must(os.Symlink(device, filepath.Join(sysfs, "class/infiniband/dev0")))
+	for name, text := range files {
+		path := filepath.Join(device, "ports", name)
+		if strings.HasSuffix(name, "/") {
+			must(os.MkdirAll(path, 0o755))
+			continue
+		}
+		must(os.MkdirAll(filepath.Dir(path), 0o755))
+		must(os.WriteFile(path, []byte(text+"\n"), 0o644))
+	}
+	list, err := List(sysfs)
+	must(err)
+	return list
+}
+
+func describe(list []Port) (lines []string) {
+	for _, p := range list {
+		lines = append(lines, fmt.Sprintf("%v %v %s %s %v", p, p.Active, p.State, p.LinkLayer, p.Gbps))
+	}
+	return lines
+}
+
+func TestRealAdapters(t *testing.T) {
+	const sysfs = "../../../shared/data/sysfs"
+	if _, err := os.Stat(sysfs); err != nil {
+		t.Skip(err)
+	}
+	list, err := List(sysfs)
+	want := []string{
+		"hfi1_0:1 true ACTIVE InfiniBand 100",
+		"mlx4_0:1 true ACTIVE InfiniBand 40",
+		"mlx4_0:2 true ACTIVE InfiniBand 40",
+		"mlx5_0:1 true ACTIVE InfiniBand 25",
+	}
+	if got := describe(list); err != nil || !slices.Equal(got, want) {
+		t.Fatalf("got %q, %v; want %q", got, err, want)
+	}
+	for _, p := range list {
+		// The one-lane mlx5_0 has the same unit as the four-lane ports.
+		all, traffic := p.Counters(), p.Traffic()
+		words := all["counters/port_xmit_data"].Value
+		if words == 0 || traffic.SentBytes != (Count{4 * words, true}) || traffic.ReceivedPackets != all["counters/port_rcv_packets"] {
+			t.Errorf("%v: traffic %+v from %d words", p, traffic, words)
+		}
+	}
+	all := list[3].Counters()
+	if _, listed := all["hw_counters/lifespan"]; listed || !all["hw_counters/rx_read_requests"].Known {
+		t.Errorf("mlx5_0 has counters %v", all)
+	}
+}
+
+func TestNoAdapters(t *testing.T) {
+	if list, err := List(t.TempDir()); list != nil || err != nil {
+		t.Errorf("got %v, %v", list, err)
+	}
+}
+
+func TestOddPorts(t *testing.T) {
+	got := describe(tree(t, map[string]string{
+		"10/state": "1: DOWN", "10/rate/": "", "10/link_layer": "InfiniBand",
+		"2/state": "4: ACTIVE", "2/rate": "2.5 Gb/sec (1X SDR)", "2/link_layer": "Ethernet",
+		"README": "not a port",
+	}))
+	if want := []string{"dev0:2 true ACTIVE Ethernet 2.5", "dev0:10 false DOWN InfiniBand 0"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestCounterQuirks(t *testing.T) {
+	list := tree(t, map[string]string{
+		"1/counters/port_xmit_data":    "N/A (no PMA)",
+		"1/counters/port_rcv_data":     "4294967295",
+		"1/counters/port_rcv_packets/": "",
+		"2/hw_counters/sent_pkts":      "7",
+		"2/hw_counters/rcvd_pkts":      "0",
+		"3/counters/port_xmit_data":    "4294967296",
+	})
+	for i, want := range []Traffic{
+		{},
+		{SentPackets: Count{7, true}, ReceivedPackets: Count{0, true}},
+		{SentBytes: Count{1 << 34, true}},
+	} {
+		if got := list[i].Traffic(); got != want {
+			t.Errorf("%v: got %+v, want %+v", list[i], got, want)
+		}
+	}
+}
+
+func TestSince(t *testing.T) {
+	before := Traffic{SentBytes: Count{8, true}, ReceivedBytes: Count{8, true}, SentPackets: Count{1, true}}
+	after := Traffic{SentBytes: Count{20, true}, ReceivedBytes: Count{4, true}, ReceivedPackets: Count{1, true}}
+	if got, want := after.Since(before), (Traffic{SentBytes: Count{12, true}}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
+func Example() {
+	list, err := List("/sys")
+	if err != nil {
+		log.Fatal(err)
+	}
+	for _, p := range list {
+		if sent := p.Traffic().SentBytes; p.Active && sent.Known {
+			fmt.Printf("%v at %v Gb/s has sent %d bytes\n", p, p.Gbps, sent.Value)
+		}
+	}
+}
