@@ -1,0 +1,249 @@
+package recovery
+
+import (
+	"iter"
+	"slices"
+
+	"github.com/rmastore/rmastore/layout"
+)
+
+// maxBands is how many pieces a home's ranges are cut into for repair. More
+// pieces spread a dead rank's copies over more ranks; a bound keeps the index
+// of rebuilt copies from growing with the data.
+const maxBands = 64
+
+// Copy is where one copy of a range is.
+type Copy struct {
+	Rank int
+	// Annex is 0 for the layout's own slots, and n for the slots that the
+	// n-th applied repair added.
+	Annex int
+	// Slot counts range-sized slots from the start of the annex.
+	Slot uint64
+}
+
+// plus returns the place n slots further on.
+func (c Copy) plus(n uint64) Copy {
+	c.Slot += n
+	return c
+}
+
+// band is a run of consecutive rows of one home, and the unit of repair. Its
+// ranges have the same holders, and sit in consecutive slots on each.
+type band struct{ home, index int32 }
+
+type rankState uint8
+
+const (
+	intact   rankState = iota // alive, with all that the layout gave it
+	dead                      // holds nothing
+	replaced                  // alive, with only what repairs gave it
+)
+
+// Copies tracks where the copies of one version of the data are, through
+// deaths and repairs. Its state depends only on the layout and on the order of
+// the calls to Kill, Replace and Apply. Those three need exclusive access; all
+// other methods may run concurrently.
+type Copies struct {
+	layout     *layout.Layout
+	bandRows   uint64
+	equalLinks bool
+
+	state  []rankState
+	live   int
+	deaths []int // in order; a rank that was replaced can die again
+
+	annexes int
+	rebuilt map[band][]Copy  // where repairs put each band's first row
+	taken   map[int][]band   // by rank: the bands that repairs gave it
+	damaged map[int]struct{} // homes that may lack a copy of some range
+}
+
+// NewCopies returns the state just after a submit: every rank is alive and
+// holds what the layout gives it.
+func NewCopies(l *layout.Layout) *Copies {
+	c := &Copies{
+		layout:     l,
+		bandRows:   (max(l.Rows(), 1)-1)/maxBands + 1,
+		equalLinks: true,
+		state:      make([]rankState, l.Ranks()),
+		live:       l.Ranks(),
+		rebuilt:    map[band][]Copy{},
+		taken:      map[int][]band{},
+		damaged:    map[int]struct{}{},
+	}
+	for rank := 1; rank < l.Ranks() && c.equalLinks; rank++ {
+		c.equalLinks = l.Rate(rank) == l.Rate(0)
+	}
+	return c
+}
+
+// Kill records that a rank has died: its copies are gone, the rebuilt ones too.
+// Killing a dead rank does nothing.
+func (c *Copies) Kill(rank int) {
+	if c.state[rank] == dead {
+		return
+	}
+	c.state[rank] = dead
+	c.live--
+	c.deaths = append(c.deaths, rank)
+
+	l := c.layout
+	for k := range l.Replicas() {
+		if id, _, ok := l.At(rank, uint64(k)*l.Rows()); ok {
+			home, _ := l.Home(id)
+			c.damaged[home] = struct{}{}
+		}
+	}
+	for _, b := range c.taken[rank] {
+		c.damaged[int(b.home)] = struct{}{}
+		c.rebuilt[b] = slices.DeleteFunc(c.rebuilt[b], func(at Copy) bool { return at.Rank == rank })
+	}
+	delete(c.taken, rank)
+}
+
+// Replace records that a spare has taken a rank's place, and with it that
+// rank's failure domain and node. The rank is alive but holds nothing. The next
+// repair refills its slots in the layout, where those ranges still lack a copy.
+// A rank that was not dead is killed first.
+func (c *Copies) Replace(rank int) {
+	c.Kill(rank)
+	c.state[rank] = replaced
+	c.live++
+}
+
+// Holders appends the live copies of a range to dst. There are at most as many
+// as the layout has replicas, and it does not allocate if dst has room.
+func (c *Copies) Holders(dst []Copy, id uint64) []Copy {
+	home, row := c.layout.Home(id)
+	return c.holders(dst, home, row, 0)
+}
+
+// holders appends the live copies of the range in a row of a home: those of the
+// layout, in cyclic order from copy first, and then the rebuilt ones.
+func (c *Copies) holders(dst []Copy, home int, row uint64, first int) []Copy {
+	l := c.layout
+	replicas, before := l.Replicas(), len(dst)
+	for i, k := 0, first; i < replicas; i++ {
+		if rank := l.Holder(home, k); c.state[rank] == intact {
+			dst = append(dst, Copy{Rank: rank, Slot: uint64(k)*l.Rows() + row})
+		}
+		if k++; k == replicas {
+			k = 0
+		}
+	}
+	if len(dst)-before < replicas && len(c.rebuilt) > 0 {
+		for _, at := range c.rebuilt[band{int32(home), int32(row / c.bandRows)}] {
+			dst = append(dst, at.plus(row%c.bandRows))
+		}
+	}
+	return dst
+}
+
+// Held yields the id and the place of every range that a rank holds.
+func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
+	return func(yield func(uint64, Copy) bool) {
+		if c.state[rank] == intact {
+			for slot := range c.layout.Slots() {
+				id, _, ok := c.layout.At(rank, slot)
+				if ok && !yield(id, Copy{Rank: rank, Slot: slot}) {
+					return
+				}
+			}
+		}
+		for _, b := range c.taken[rank] {
+			at := c.rebuilt[b][indexOf(c.rebuilt[b], rank)]
+			for i := range c.rowsIn(b) {
+				if !yield(c.rangeIn(b, i), at.plus(i)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Lost returns the blocks that have no copy left, sorted and merged. Its cost
+// follows the number of deaths and of lost ranges, not the size of the data.
+func (c *Copies) Lost() []layout.Range {
+	l := c.layout
+	var lost []layout.Range
+	var holders []Copy
+	for home := range c.damaged {
+		if c.hasIntactHolder(home) {
+			continue
+		}
+		for b, rows := range c.bands(home) {
+			if holders = c.bandHolders(holders[:0], b); len(holders) > 0 {
+				continue
+			}
+			if l.Placement() == layout.Plain {
+				first, end := l.Span(c.rangeIn(b, 0)).First, l.Span(c.rangeIn(b, rows-1)).End()
+				lost = append(lost, layout.Range{First: first, Count: end - first})
+				continue
+			}
+			for i := range rows {
+				lost = append(lost, l.Span(c.rangeIn(b, i)))
+			}
+		}
+	}
+	return normalize(lost)
+}
+
+func (c *Copies) hasIntactHolder(home int) bool {
+	for k := range c.layout.Replicas() {
+		if c.state[c.layout.Holder(home, k)] == intact {
+			return true
+		}
+	}
+	return false
+}
+
+// bands yields the bands of a home, each with its number of rows.
+func (c *Copies) bands(home int) iter.Seq2[band, uint64] {
+	return func(yield func(band, uint64) bool) {
+		rows := c.homeRows(home)
+		for b := (band{home: int32(home)}); rows > 0; b.index++ {
+			n := min(rows, c.bandRows)
+			if !yield(b, n) {
+				return
+			}
+			rows -= n
+		}
+	}
+}
+
+// homeRows returns how many ranges a home has. Only its last row can be empty.
+func (c *Copies) homeRows(home int) uint64 {
+	l := c.layout
+	if _, _, ok := l.At(l.Holder(home, 0), l.Rows()-1); ok {
+		return l.Rows()
+	}
+	return l.Rows() - 1
+}
+
+func (c *Copies) firstRow(b band) uint64 { return uint64(b.index) * c.bandRows }
+
+func (c *Copies) rowsIn(b band) uint64 {
+	return min(c.bandRows, c.homeRows(int(b.home))-c.firstRow(b))
+}
+
+// rangeIn returns the id of a band's i-th range.
+func (c *Copies) rangeIn(b band, i uint64) uint64 {
+	id, _, _ := c.layout.At(c.layout.Holder(int(b.home), 0), c.firstRow(b)+i)
+	return id
+}
+
+// bandHolders appends the live copies of a band's first range.
+func (c *Copies) bandHolders(dst []Copy, b band) []Copy {
+	return c.holders(dst, int(b.home), c.firstRow(b), 0)
+}
+
+// indexOf returns the index of the copy that rank holds, or -1.
+func indexOf(copies []Copy, rank int) int {
+	for i := range copies {
+		if copies[i].Rank == rank {
+			return i
+		}
+	}
+	return -1
+}
