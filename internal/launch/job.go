@@ -1,0 +1,163 @@
+package launch
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+)
+
+// Transport is how ranks reach each other. A pointer to one is a command-line flag.
+type Transport int
+
+const (
+	// Auto is what RMASTORE_TRANSPORT names. Without that it is shared memory on
+	// one node, and the MPI's own choice on several.
+	Auto Transport = iota
+	// SharedMemory works on one node only.
+	SharedMemory
+	// TCP is used even between ranks of one node. Gets are emulated over it.
+	TCP
+)
+
+// TransportNames lists the text form of each Transport, in order.
+var TransportNames = []string{"auto", "shm", "tcp"}
+
+// String returns "auto", "shm" or "tcp".
+func (t Transport) String() string { return TransportNames[t] }
+
+// Set parses what String returns.
+func (t *Transport) Set(text string) error {
+	i := slices.Index(TransportNames, text)
+	if i < 0 {
+		return errors.New("want auto, shm or tcp")
+	}
+	*t = Transport(i)
+	return nil
+}
+
+// Type names the flag's value in help.
+func (*Transport) Type() string { return "name" }
+
+// DefaultGrace is the Grace of a Job that sets none.
+const DefaultGrace = 5 * time.Second
+
+// Job says what to start.
+type Job struct {
+	Ranks     int
+	Program   []string // the program and its arguments, which reach it unchanged
+	Transport Transport
+
+	// LauncherArgs go to mpirun, after those of RMASTORE_MPIRUN_ARGS. What they
+	// or the environment set is never overridden.
+	LauncherArgs []string
+	// Env holds NAME=VALUE pairs for the launcher and every rank, on top of
+	// this process's environment.
+	Env []string
+
+	// Grace is how long the other ranks get to end by themselves after one has
+	// failed. They may be waiting for it, and an MPI that tolerates deaths lets
+	// them wait for ever.
+	Grace time.Duration
+
+	Stdin          io.Reader // goes to rank 0; nil is empty
+	Stdout, Stderr io.Writer // nil discards; never written to concurrently
+}
+
+// resolved returns the job with its defaults and the environment's choices filled in.
+func (j Job) resolved() (Job, error) {
+	if j.Ranks < 1 {
+		return j, fmt.Errorf("a job needs at least one rank, not %d", j.Ranks)
+	}
+	if len(j.Program) == 0 {
+		return j, errors.New("no program to run")
+	}
+	path, err := findProgram(j.Program[0])
+	if err != nil {
+		return j, err
+	}
+	j.Program = append([]string{path}, j.Program[1:]...)
+
+	if name := j.getenv("RMASTORE_TRANSPORT"); j.Transport == Auto && name != "" {
+		if err := j.Transport.Set(name); err != nil {
+			return j, fmt.Errorf("RMASTORE_TRANSPORT=%s: %w", name, err)
+		}
+	}
+	extra, err := SplitWords(j.getenv("RMASTORE_MPIRUN_ARGS"))
+	if err != nil {
+		return j, fmt.Errorf("RMASTORE_MPIRUN_ARGS: %w", err)
+	}
+	j.LauncherArgs = append(extra, j.LauncherArgs...)
+	if j.Grace == 0 {
+		j.Grace = DefaultGrace
+	}
+	return j, nil
+}
+
+// findProgram looks on PATH and then, as mpirun does, in the working directory.
+func findProgram(name string) (string, error) {
+	path, err := exec.LookPath(name)
+	if err != nil && !strings.Contains(name, "/") {
+		if here, hereErr := exec.LookPath("./" + name); hereErr == nil {
+			path, err = here, nil
+		}
+	}
+	if err != nil {
+		for errors.Unwrap(err) != nil {
+			err = errors.Unwrap(err)
+		}
+		return "", fmt.Errorf("cannot run %s: %w", name, err)
+	}
+	return filepath.Abs(path)
+}
+
+// lookupEnv is os.LookupEnv as the launcher will see it.
+func (j Job) lookupEnv(name string) (string, bool) {
+	for _, pair := range slices.Backward(j.Env) {
+		if value, ok := strings.CutPrefix(pair, name+"="); ok {
+			return value, true
+		}
+	}
+	return os.LookupEnv(name)
+}
+
+func (j Job) getenv(name string) string {
+	value, _ := j.lookupEnv(name)
+	return value
+}
+
+// SplitWords splits launcher arguments at white space. Single or double quotes
+// keep a word together; nothing is expanded.
+func SplitWords(text string) ([]string, error) {
+	var (
+		words  []string
+		word   strings.Builder
+		inWord bool
+		quote  rune
+	)
+	for _, c := range text + " " {
+		switch {
+		case quote != 0 && c == quote:
+			quote = 0
+		case quote == 0 && (c == '\'' || c == '"'):
+			quote, inWord = c, true
+		case quote != 0 || !unicode.IsSpace(c):
+			word.WriteRune(c)
+			inWord = true
+		case inWord:
+			words = append(words, word.String())
+			word.Reset()
+			inWord = false
+		}
+	}
+	if quote != 0 {
+		return nil, fmt.Errorf("no closing %c in %q", quote, text)
+	}
+	return words, nil
+}

@@ -1,0 +1,128 @@
+package launch
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"syscall"
+)
+
+// Fate is how one rank ended.
+type Fate struct {
+	// Known is false for a rank that never started, or was ended from outside
+	// together with the shell that watched it: by the MPI, by Run, or with its node.
+	Known bool
+	// Signal is what killed the rank, or 0 if it exited. As in any shell, an exit
+	// status of 128 plus a fatal signal's number reads as that signal.
+	Signal syscall.Signal
+	// ExitCode is the status that the rank exited with, if Signal is 0.
+	ExitCode int
+}
+
+// OK reports whether the rank exited with status 0.
+func (f Fate) OK() bool { return f == Fate{Known: true} }
+
+// Killed reports whether the rank died by SIGKILL, the death that a job may survive.
+func (f Fate) Killed() bool { return f.Signal == syscall.SIGKILL }
+
+// failed reports whether the rank is known to have ended in any other way.
+func (f Fate) failed() bool { return f.Known && !f.OK() && !f.Killed() }
+
+// String returns a phrase to follow "rank 3".
+func (f Fate) String() string {
+	switch {
+	case !f.Known:
+		return "ended with the job"
+	case f.Killed():
+		return "died by SIGKILL"
+	case f.Signal != 0:
+		return fmt.Sprintf("died by signal %d (%v)", int(f.Signal), f.Signal)
+	}
+	return fmt.Sprintf("exited with status %d", f.ExitCode)
+}
+
+// Result is how a job ended.
+type Result struct {
+	Fates []Fate // by rank
+	// Document is what a rank passed to [Deliver], or nil. Of several it is the last.
+	Document []byte
+	// LauncherStatus is mpirun's exit status. It means little.
+	LauncherStatus int
+}
+
+// Success reports whether at least one rank exited with status 0 and every
+// other did too or died by SIGKILL.
+func (r Result) Success() bool {
+	survivors := len(r.ranks(Fate.OK))
+	return survivors > 0 && survivors+len(r.Killed()) == len(r.Fates)
+}
+
+// Killed lists the ranks that died by SIGKILL.
+func (r Result) Killed() []int { return r.ranks(Fate.Killed) }
+
+// ExitCode is 0 on success. Otherwise it is the status of the lowest rank that
+// exited with one, or 1.
+func (r Result) ExitCode() int {
+	if r.Success() {
+		return 0
+	}
+	for _, fate := range r.Fates {
+		if fate.ExitCode != 0 {
+			return fate.ExitCode
+		}
+	}
+	return 1
+}
+
+// Err is nil on success, and otherwise says in one line what became of the ranks.
+func (r Result) Err() error {
+	switch {
+	case r.Success():
+		return nil
+	case len(r.ranks(func(f Fate) bool { return f.Known })) == 0:
+		return fmt.Errorf("the job failed: mpirun ended with status %d before any rank had finished", r.LauncherStatus)
+	}
+	return errors.New("the job failed: " + r.String())
+}
+
+// String groups the ranks by fate: "ranks 0,2-3 exited with status 0; rank 1 died by SIGKILL".
+func (r Result) String() string {
+	var phrases []string
+	seen := map[Fate]bool{}
+	for _, fate := range r.Fates {
+		if !seen[fate] {
+			seen[fate] = true
+			phrases = append(phrases, nameRanks(r.ranks(func(f Fate) bool { return f == fate }))+" "+fate.String())
+		}
+	}
+	return strings.Join(phrases, "; ")
+}
+
+func (r Result) ranks(match func(Fate) bool) []int {
+	var ranks []int
+	for rank, fate := range r.Fates {
+		if match(fate) {
+			ranks = append(ranks, rank)
+		}
+	}
+	return ranks
+}
+
+func nameRanks(sorted []int) string {
+	if len(sorted) == 1 {
+		return "rank " + strconv.Itoa(sorted[0])
+	}
+	var runs []string
+	for i := 0; i < len(sorted); i++ {
+		first, run := i, strconv.Itoa(sorted[i])
+		for i+1 < len(sorted) && sorted[i+1] == sorted[i]+1 {
+			i++
+		}
+		if i > first {
+			run += "-" + strconv.Itoa(sorted[i])
+		}
+		runs = append(runs, run)
+	}
+	return "ranks " + strings.Join(runs, ",")
+}

@@ -1,0 +1,40 @@
+# Runs one rank, reports how it ended, and ends the same way so that the MPI
+# sees it. Run puts mark, fifo and the program's arguments in front of this.
+unset RMASTORE_WATCHER
+export RMASTORE_MARK="$mark"
+rank=${OMPI_COMM_WORLD_RANK:-${PMIX_RANK:-${PMI_RANK:-$PMI_ID}}}
+
+report() {
+	if [ -z "$fifo" ]; then
+		# Twice, because the launcher may cut a line where its buffer ends and
+		# put another rank's output in between.
+		printf '\036%s %s\n' "$mark" "$*" "$mark" "$*" >&2
+	elif [ -p "$fifo" ]; then
+		printf '\036%s %s\n' "$mark" "$*" 1<>"$fifo"
+	else
+		exit 1 # the job is over
+	fi
+}
+
+# Launchers send these to the whole process group; they are for the program.
+trap : USR1 USR2 ALRM CONT
+# Hydra sends this one to all ranks when one leaves without MPI_Finalize.
+[ -z "${PMI_RANK:-}" ] || trap '' USR1
+
+[ -z "$fifo" ] || report start "$rank" $$
+
+# The program keeps standard error, while this shell's "Killed" goes nowhere.
+spare=9
+[ "${PMI_FD:-}" != 9 ] || spare=8
+eval "{ (exec \"\$@\" 2>&$spare $spare>&-); status=\$?; } $spare>&2 2>/dev/null"
+
+case $status in
+129 | 13[0-9] | 14[0-3] | 15[2389]) # 128 plus a signal that kills
+	report signal "$rank" $((status - 128))
+	ulimit -c 0
+	trap - USR1 USR2 ALRM
+	kill -$((status - 128)) $$
+	;;
+*) report exit "$rank" $status ;;
+esac
+exit $status

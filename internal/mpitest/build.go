@@ -1,0 +1,129 @@
+package mpitest
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/launch"
+)
+
+// built maps each package to a function that returns its binary.
+var built sync.Map
+
+// Build returns the path of the binary of a main package, named from the
+// module's root ("./cmd/rmastore") and built for the same MPI as the test. It is
+// built once for each test process, and the tests must not change it.
+//
+// If RMASTORE_TEST_BIN is set, the binary is taken from that directory instead.
+func Build(t testing.TB, pkg string) string {
+	t.Helper()
+	build, _ := built.LoadOrStore(pkg, sync.OnceValues(func() (string, error) { return buildGo(pkg) }))
+	path, err := build.(func() (string, error))()
+	if err != nil {
+		t.Fatalf("build %s: %v", pkg, err)
+	}
+	return path
+}
+
+func buildGo(pkg string) (string, error) {
+	if dir := os.Getenv("RMASTORE_TEST_BIN"); dir != "" {
+		return exec.LookPath(filepath.Join(dir, filepath.Base(pkg)))
+	}
+	root, err := moduleRoot()
+	if err != nil {
+		return "", err
+	}
+	launcher, err := launch.Detect()
+	if err != nil {
+		return "", err
+	}
+	// A test process has no hook at its exit to remove a temporary file, so the
+	// binary has a fixed place. There go build also skips linking if it is current.
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		return "", err
+	}
+	key := sha256.Sum256(fmt.Append(nil, root, pkg, launcher))
+	dir := filepath.Join(cache, "rmastore", "test-bin", fmt.Sprintf("%x", key[:8]))
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return "", err
+	}
+	lock, err := os.Open(dir)
+	if err != nil {
+		return "", err
+	}
+	defer func() { _ = lock.Close() }()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return "", fmt.Errorf("lock %s: %w", dir, err)
+	}
+
+	path := filepath.Join(dir, filepath.Base(pkg))
+	args := []string{"build", "-o", path}
+	if launch.BuiltFor == launch.MPICH {
+		args = append(args, "-tags", "mpich")
+	}
+	return path, runCompiler(root, "go", append(args, pkg)...)
+}
+
+// moduleRoot returns the nearest directory with a go.mod, from where the test began.
+func moduleRoot() (string, error) {
+	for dir := startDir; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir, nil
+		}
+	}
+	return "", errors.New("the test does not run inside its module")
+}
+
+var startDir, _ = os.Getwd()
+
+// Compile builds a C or Fortran program with the compiler of the MPI in use and
+// returns its path, which lasts as long as the test. args are source files and
+// compiler flags; a .f90 file among them selects Fortran.
+func Compile(t testing.TB, args ...string) string {
+	t.Helper()
+	compiler, dir := "mpicc", t.TempDir()
+	for _, arg := range args {
+		if strings.EqualFold(filepath.Ext(arg), ".f90") {
+			compiler = "mpifort"
+		}
+	}
+	flags := []string{"-o", filepath.Join(dir, "program")}
+	if compiler == "mpifort" {
+		flags = append(flags, "-J", dir) // or modules land beside the test's sources
+	}
+	// Debian keeps both MPIs' tools in one directory and tells them by a suffix.
+	launcher := Launcher(t)
+	compiler = filepath.Join(filepath.Dir(launcher.Path), compiler)
+	suffix := map[launch.Kind]string{launch.OpenMPI: ".openmpi", launch.MPICH: ".mpich"}[launcher.Kind]
+	if _, err := exec.LookPath(compiler + suffix); err == nil {
+		compiler += suffix
+	} else if _, err := exec.LookPath(compiler); err != nil {
+		Unavailable(t, err.Error())
+	}
+	if err := runCompiler("", compiler, append(flags, args...)...); err != nil {
+		t.Fatal(err)
+	}
+	return flags[1]
+}
+
+func runCompiler(dir, compiler string, args ...string) error {
+	ctx, cancel := context.WithTimeout(context.Background(), Scale(8*time.Minute))
+	defer cancel()
+	cmd := exec.CommandContext(ctx, compiler, args...)
+	cmd.Dir, cmd.WaitDelay = dir, time.Second
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%v: %w\n%s", cmd, err, output)
+	}
+	return nil
+}
