@@ -6,6 +6,7 @@
 package launch
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -65,7 +66,6 @@ func Detect() (Launcher, error) {
 var (
 	openMPIVersion = regexp.MustCompile(`\((?:Open MPI|OpenRTE)\) ((\d+)\.\S+)`)
 	hydraVersion   = regexp.MustCompile(`HYDRA build details:\s+Version:\s+((\d+)\.\S+)`)
-	builtWithoutFT = regexp.MustCompile(`--without-ft\b|--with-ft=no\b`)
 
 	identified sync.Map // path to Launcher, because asking costs a process
 )
@@ -92,13 +92,19 @@ func identify(name string) (Launcher, error) {
 	}
 	launcher.Version = string(match[1])
 	launcher.Major, _ = strconv.Atoi(string(match[2]))
-	if launcher.Kind == OpenMPI && launcher.Major >= 5 {
-		// ULFM is built by default, so an ompi_info that cannot be asked means yes.
-		config, _ := ask(filepath.Join(filepath.Dir(path), "ompi_info"), "--config")
-		launcher.ULFM = !builtWithoutFT.Match(config)
-	}
+	launcher.ULFM = launcher.Kind == OpenMPI && launcher.Major >= 5 && builtWithULFM(filepath.Dir(path))
 	identified.Store(path, launcher)
 	return launcher, nil
+}
+
+// builtWithULFM looks first for a file that only such builds install, because
+// ompi_info takes as long as a small job. ULFM is built unless it says otherwise.
+func builtWithULFM(binDir string) bool {
+	if _, err := os.Stat(filepath.Join(binDir, "../share/openmpi/amca-param-sets/ft-mpi")); err == nil {
+		return true
+	}
+	config, _ := ask(filepath.Join(binDir, "ompi_info"), "--config")
+	return !bytes.Contains(config, []byte("FT MPI support: no"))
 }
 
 func ask(path, question string) ([]byte, error) {

@@ -3,16 +3,8 @@ package launch
 import (
 	"bytes"
 	"io"
-	"regexp"
 	"sync"
 )
-
-// chatter matches the lines that Open MPI prints about any rank that dies or
-// leaves without MPI_Finalize, which a job that survives deaths expects.
-var chatter = regexp.MustCompile(`^\[[^\] ]+\] ?(?:` +
-	`PMIX ERROR: \S+ in file \S*(?:pmix_event_notification|pmix_server|pmix_iof|ptl_base_\w+)\.c at line \d+` +
-	`|.*mca_btl_tcp_\w+: .*(?:Connection reset by peer|Broken pipe).*` +
-	`)\n$`)
 
 // filter is one output stream of the launcher. It takes out the records, sets
 // the chatter aside, and passes on all else at once, unfinished lines too.
@@ -21,15 +13,12 @@ type filter struct {
 	out      io.Writer
 	mark     []byte // recordStart, the job's mark and a space
 	record   func(string)
-	aside    *bytes.Buffer // for chatter; nil passes it on
-	stripNUL bool
+	chatter  *chatter // nil passes it on
+	stripNUL bool     // Open MPI 5 writes one after each death
 
 	held []byte // what may be the beginning of a record
 	err  error  // the first from out
 }
-
-// maxAsideBytes bounds the chatter kept to explain a failure.
-const maxAsideBytes = 16 << 10
 
 // Write never fails: the records must be read even when nobody reads the rest.
 func (f *filter) Write(p []byte) (int, error) {
@@ -66,26 +55,24 @@ func (f *filter) partialMark(text []byte) int {
 	return len(text)
 }
 
-// flush passes on what turned out not to be a record.
+// flush passes on what turned out to be neither a record nor chatter.
 func (f *filter) flush() {
 	if !bytes.HasPrefix(f.held, f.mark) {
 		f.pass(f.held)
 	}
-	f.held = nil
+	if f.chatter != nil {
+		f.emit(f.chatter.held)
+	}
 }
 
 func (f *filter) pass(text []byte) {
-	if f.aside != nil {
-		var kept []byte
-		for line := range bytes.Lines(text) {
-			if !chatter.Match(line) {
-				kept = append(kept, line...)
-			} else if f.aside.Len() < maxAsideBytes {
-				f.aside.Write(line)
-			}
-		}
-		text = kept
+	if f.chatter != nil {
+		text = f.chatter.remove(text)
 	}
+	f.emit(text)
+}
+
+func (f *filter) emit(text []byte) {
 	if len(text) > 0 && f.out != nil && f.err == nil {
 		_, f.err = f.out.Write(text)
 	}

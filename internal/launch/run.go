@@ -1,7 +1,6 @@
 package launch
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -84,10 +83,9 @@ func (r *run) run(ctx context.Context) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	var aside bytes.Buffer
 	stdout, stderr := r.filter(r.job.Stdout), r.filter(r.job.Stderr)
-	stdout.stripNUL = r.launcher.ULFM
-	stderr.aside = &aside
+	stdout.stripNUL, stderr.stripNUL = r.launcher.ULFM, r.launcher.ULFM
+	stderr.chatter = new(chatter)
 
 	cmd := r.command(jobCtx, fifo)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = r.job.Stdin, stdout, stderr
@@ -110,8 +108,10 @@ func (r *run) run(ctx context.Context) (Result, error) {
 	if ctx.Err() != nil {
 		return result, context.Cause(ctx)
 	}
-	stderr.aside = nil
-	stderr.pass(aside.Bytes()) // it may be the explanation after all
+	if !slices.ContainsFunc(result.Fates, Fate.failed) {
+		// No rank is to blame, so the chatter may be the explanation after all.
+		stderr.emit(stderr.chatter.aside)
+	}
 	return result, nil
 }
 
@@ -168,4 +168,13 @@ func (r *run) listen() (fifo string, drain func(), err error) {
 		reading.Wait()
 		_ = reader.Close()
 	}, nil
+}
+
+// Become replaces this process, already a rank, with program. It returns only on failure.
+func Become(program []string) error {
+	path, err := findProgram(program[0])
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("cannot run %s: %w", program[0], syscall.Exec(path, program, os.Environ()))
 }

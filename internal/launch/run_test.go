@@ -156,10 +156,10 @@ func TestArgumentsStayText(t *testing.T) {
 
 func TestStreamsAndEnvironment(t *testing.T) {
 	result, stdout, stderr := run(t, launch.Job{
-		Ranks: 1, Program: []string{"sh", "-c", `cat; printf 'a\0b'; printf %s "$GREETING" >&2`},
+		Ranks: 1, Program: []string{"sh", "-c", `cat; printf unfinished; printf %s "$GREETING" >&2`},
 		Env: []string{"GREETING=hello there"}, Stdin: strings.NewReader("input\n"), LauncherArgs: asIfRemote,
 	})
-	if stdout != "input\na\x00b" || stderr != "hello there" || !result.Success() {
+	if stdout != "input\nunfinished" || stderr != "hello there" || !result.Success() {
 		t.Errorf("%v; stdout %q, stderr %q", result, stdout, stderr)
 	}
 }

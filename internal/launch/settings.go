@@ -179,7 +179,14 @@ func (s *settings) openMPI5(ulfm bool) {
 		s.option("--with-ft", "ulfm")
 	}
 	s.mca("async_mpi_finalize", "1")
-	s.prteMCA("prte_allowed_exit_without_sync", "1")
+	if !ulfm {
+		// Under ULFM such an exit counts as a death, so nobody waits for that rank.
+		s.prteMCA("prte_allowed_exit_without_sync", "1")
+	}
+	// Otherwise unfinished lines are held back, and may come out on the wrong stream.
+	if !s.job.hasOption("output", "output-filename", "tag-output", "timestamp-output", "merge-stderr-to-stdout", "xml") {
+		s.option("--output", ":raw")
+	}
 	if s.mayOversubscribe() {
 		s.prteMCA("rmaps_default_mapping_policy", ":oversubscribe")
 	}

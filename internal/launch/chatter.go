@@ -1,0 +1,51 @@
+package launch
+
+import (
+	"bytes"
+	"regexp"
+	"strings"
+)
+
+// Open MPI's longer messages stand between two rules.
+const (
+	rule           = `-{74}\n`
+	bannerOpenings = `(?:WARNING: The selected 'osc' module '\w+' is not tested for post-failure` + // any window under ULFM
+		`|An MPI communication peer process has unexpectedly disconnected)`
+)
+
+// expected matches what Open MPI prints in any job that survives deaths.
+var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
+	`\[\S+\] PMIX ERROR: \S+ in file \S*(?:pmix_event_notification|pmix_server|pmix_iof|ptl_base_\w+)\.c at line \d+\n`,
+	`^\[\S+\] ?mca_btl_tcp_\w+: .*(?:Connection reset by peer|Broken pipe|Bad file descriptor).*\n`,
+	rule + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n)*` + rule,
+	`^(?:\[\S+\] )?\d+ more process(?:es have| has) sent help message (?:help-mpi-ft\.txt / module:untested|help-mpi-btl-tcp\.txt / peer hung up).*\n`,
+	`^\[\S+\] Set MCA parameter "orte_base_help_aggregate" to 0 .*\n`,
+}, "|"))
+
+// unfinished matches the first lines of such a banner at the end of the text.
+// Lines arrive whole, but a banner may arrive line by line.
+var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z`)
+
+// maxAsideBytes bounds the chatter kept to explain a failure.
+const maxAsideBytes = 16 << 10
+
+// chatter takes the expected messages out of standard error.
+type chatter struct {
+	aside []byte // what was taken out
+	held  []byte // what may be the beginning of a banner
+}
+
+// remove returns what is to be shown of text, and of earlier text that was held.
+func (c *chatter) remove(text []byte) []byte {
+	text = expected.ReplaceAllFunc(append(c.held, text...), func(message []byte) []byte {
+		if len(c.aside) < maxAsideBytes {
+			c.aside = append(c.aside, message...)
+		}
+		return nil
+	})
+	c.held = nil
+	if at := unfinished.FindIndex(text); at != nil {
+		text, c.held = text[:at[0]], bytes.Clone(text[at[0]:])
+	}
+	return text
+}
