@@ -65,7 +65,9 @@ func (c *Copies) PlanRepair() *Repair {
 			m.mend(b, rows)
 		}
 	}
-	slices.SortStableFunc(r.moves, func(a, b move) int { return a.to.Rank - b.to.Rank })
+	slices.SortFunc(r.moves, func(a, b move) int {
+		return cmp.Or(a.to.Rank-b.to.Rank, int(a.band.home-b.band.home), int(a.band.index-b.band.index))
+	})
 	return r
 }
 

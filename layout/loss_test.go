@@ -1,0 +1,162 @@
+package layout_test
+
+import (
+	"encoding/csv"
+	"errors"
+	"io/fs"
+	"math"
+	"math/big"
+	"math/bits"
+	"os"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/layout"
+)
+
+func ringOf(t *testing.T, ranks, replicas int) *layout.Layout {
+	return layouttest.New(t, layout.Config{Blocks: uint64(ranks), BlockSize: 1, Ranks: ranks, Replicas: replicas})
+}
+
+func near(got, want, relative float64) bool { return math.Abs(got-want) <= relative*want }
+
+func TestExpectedFailuresMatchTheAuthorsData(t *testing.T) {
+	file, err := os.Open("../../shared/data/expected-failures.csv")
+	if errors.Is(err, fs.ErrNotExist) {
+		t.Skip("the ReStore authors' data is not beside the checkout")
+	}
+	rows, err := csv.NewReader(file).ReadAll()
+	if err = errors.Join(err, file.Close()); err != nil || len(rows) < 2 {
+		t.Fatalf("read %d rows: %v", len(rows), err)
+	}
+	for _, row := range rows[1:] {
+		ranks, err1 := strconv.Atoi(row[0])
+		replicas, err2 := strconv.Atoi(row[1])
+		want, err3 := strconv.ParseFloat(row[2], 64)
+		if err := errors.Join(err1, err2, err3); err != nil {
+			t.Fatal(err)
+		}
+		if got := ringOf(t, ranks, replicas).ExpectedFailures(); math.Abs(got-want) > 1e-9 {
+			t.Errorf("%d ranks: got %v, want %v", ranks, got, want)
+		}
+	}
+}
+
+// checkAgainstEverySubset counts the sets of dead ranks that lose a range.
+func checkAgainstEverySubset(t *testing.T, l *layout.Layout) {
+	t.Helper()
+	var masks []uint
+	for id := range l.Ranges() {
+		mask := uint(0)
+		for _, rank := range holders(l, id) {
+			mask |= 1 << rank
+		}
+		masks = append(masks, mask)
+	}
+	all, fatal := make([]float64, l.Ranks()+1), make([]float64, l.Ranks()+1)
+	for dead := range uint(1) << l.Ranks() {
+		all[bits.OnesCount(dead)]++
+		if slices.ContainsFunc(masks, func(mask uint) bool { return dead&mask == mask }) {
+			fatal[bits.OnesCount(dead)]++
+		}
+	}
+	expected := 0.0
+	for f := range all {
+		want := fatal[f] / all[f]
+		expected += 1 - want
+		if got := l.LossProbability(f); !near(got, want, 1e-13) {
+			t.Errorf("%d ranks, %d replicas, %d dead: got %v, want %v", l.Ranks(), l.Replicas(), f, got, want)
+		}
+	}
+	if got := l.ExpectedFailures(); !near(got, expected, 1e-11) {
+		t.Errorf("%d ranks, %d replicas: expect %v failures, want %v", l.Ranks(), l.Replicas(), got, expected)
+	}
+}
+
+func TestLossAgainstBruteForce(t *testing.T) {
+	for ranks := 1; ranks <= 15; ranks++ {
+		for replicas := 1; replicas <= ranks; replicas++ {
+			checkAgainstEverySubset(t, ringOf(t, ranks, replicas))
+		}
+	}
+	for replicas := 2; replicas <= 5; replicas++ {
+		for _, perNode := range []int{4, 5, 8, 11} { // a short last node leaves ranks out
+			checkAgainstEverySubset(t, layouttest.New(t, layout.Config{
+				Blocks: 13, BlockSize: 1, Ranks: 13, Replicas: replicas, Topology: layouttest.ByBlock(13, perNode),
+			}))
+		}
+	}
+}
+
+// The paper's sum, in exact fractions, at a size where floats cannot do it.
+func TestLossProbabilityMatchesThePapersFormula(t *testing.T) {
+	const p, r = 1024, 4
+	l := ringOf(t, p, r)
+	for _, f := range []int64{4, 10, 100, 232, 400, 600, 700, 760, 800} {
+		sum := new(big.Int)
+		for j := int64(1); j*r <= f; j++ {
+			term := new(big.Int).Binomial(p/r, j)
+			if term.Mul(term, new(big.Int).Binomial(p-j*r, f-j*r)); j%2 == 0 {
+				term.Neg(term)
+			}
+			sum.Add(sum, term)
+		}
+		want, _ := new(big.Rat).SetFrac(sum, new(big.Int).Binomial(p, f)).Float64()
+		if got := l.LossProbability(int(f)); !near(got, want, 1e-14) {
+			t.Errorf("%d dead: got %v, want %v", f, got, want)
+		}
+	}
+}
+
+// Where r divides p the integral has the closed form (p+1) Π jr/(jr+1).
+func TestExpectedFailuresOnHugeMachines(t *testing.T) {
+	for _, c := range [][2]int{{1 << 25, 4}, {1 << 25, 64}, {1 << 22, 1}, {1 << 22, 2}, {3 << 20, 3}, {1 << 20, 1 << 19}} {
+		ranks, replicas := c[0], c[1]
+		logarithm, carry := 0.0, 0.0 // Kahan's summation
+		for j := ranks; j > 0; j -= replicas {
+			term := -math.Log1p(1/float64(j)) - carry
+			sum := logarithm + term
+			logarithm, carry = sum, sum-logarithm-term
+		}
+		want := float64(ranks+1) * math.Exp(logarithm)
+		if got := ringOf(t, ranks, replicas).ExpectedFailures(); !near(got, want, 1e-11) {
+			t.Errorf("%d ranks, %d replicas: got %v, want %v", ranks, replicas, got, want)
+		}
+	}
+}
+
+// The two functions share only their weights, so each checks the other where r
+// does not divide p and brute force cannot reach.
+func TestExpectedFailuresIsTheSumOfTheChancesToBeWhole(t *testing.T) {
+	for _, c := range [][2]int{{211, 4}, {302, 4}, {401, 2}, {150, 20}, {97, 45}} {
+		l, sum := ringOf(t, c[0], c[1]), 0.0
+		for f := range l.Ranks() {
+			sum += 1 - l.LossProbability(f)
+		}
+		if got := l.ExpectedFailures(); !near(got, sum, 1e-11) {
+			t.Errorf("%v: got %v, want %v", c, got, sum)
+		}
+	}
+}
+
+func TestLossProbabilityRisesOnAHugeMachine(t *testing.T) {
+	const ranks = 1<<25 - 1
+	l := ringOf(t, ranks, 4)
+	// Four deaths lose data only if they are the holders of one of the homes.
+	if got, want := l.LossProbability(4), 24/(float64(ranks-1)*(ranks-2)*(ranks-3)); !near(got, want, 1e-14) {
+		t.Errorf("4 dead: got %v, want %v", got, want)
+	}
+	previous := 0.0
+	for f := 4; f < ranks; f += f / 4 {
+		got := l.LossProbability(f)
+		if got < previous || got == previous && got < 1 {
+			t.Errorf("%d dead: %v, after %v", f, got, previous)
+		}
+		previous = got
+	}
+	if previous != 1 {
+		t.Errorf("ends at %v", previous)
+	}
+}
