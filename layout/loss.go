@@ -153,7 +153,8 @@ func (l *Layout) ExpectedFailures() float64 {
 	}
 	// On a large machine the whole fall from 1 to 0 is in a narrow interval.
 	start, end := crossing(whole, 1-1e-15), crossing(whole, 1e-18)
-	return float64(l.ranks+1) * (start + integrate(whole, start, end))
+	mean := float64(l.ranks+1) * (start + integrate(whole, start, end))
+	return min(max(mean, float64(l.Replicas())), float64(l.ranks))
 }
 
 func (s *lossSeries) power(x *big.Float, n int) *big.Float {

@@ -61,7 +61,7 @@ func (r *Report) sampleFailures(ctx context.Context, job Job) error {
 		return err
 	}
 	steps := r.ExpectedFailures * float64(job.Replicas)
-	if r.MonteCarlo, err = job.estimate(ctx, steps, killUntilLoss(l, 1)); err != nil {
+	if r.MonteCarlo, err = job.estimate(ctx, steps, newKiller(l, 1).trial); err != nil {
 		return err
 	}
 	if job.RanksPerNode == 1 {
@@ -71,52 +71,88 @@ func (r *Report) sampleFailures(ctx context.Context, job Job) error {
 	// The share of the machine that dies first grows as the r-th root of the
 	// size of what dies together.
 	steps *= math.Pow(float64(job.RanksPerNode), 1/float64(job.Replicas))
-	r.NodeFailures, err = job.estimate(ctx, steps, killUntilLoss(l, job.RanksPerNode))
+	r.NodeFailures, err = job.estimate(ctx, steps, newKiller(l, job.RanksPerNode).trial)
 	return err
 }
 
-// killUntilLoss returns a trial that kills random groups of so many consecutive
-// ranks, and counts the groups. In the layout, range i is alone in home i.
-func killUntilLoss(l *layout.Layout, groupRanks int) func(*rand.Rand) int {
-	groups := (l.Ranks()-1)/groupRanks + 1
-	dead := make(bitset, l.Ranks()/64+1)
-	gone := func(home int) bool {
-		for k := range l.Replicas() {
-			if !dead.has(l.Holder(home, k)) {
-				return false
-			}
-		}
-		return true
+// killer kills random groups of consecutive ranks until data is lost.
+type killer struct {
+	layout     *layout.Layout // range i is alone in home i
+	groupRanks int
+
+	dead    []uint64 // a bit for each rank
+	touched []int32  // words of dead; a short trial must not pay to clear them all
+	drawn   []int    // first ranks of the next victims
+	batch   [64]int  // backs drawn
+	warmed  uint64   // keeps the compiler from dropping the loads in draw
+}
+
+func newKiller(l *layout.Layout, groupRanks int) *killer {
+	return &killer{layout: l, groupRanks: groupRanks, dead: make([]uint64, l.Ranks()/64+1)}
+}
+
+// trial returns how many groups had to die.
+func (k *killer) trial(random *rand.Rand) int {
+	for _, word := range k.touched {
+		k.dead[word] = 0
 	}
-	var touched []int32 // words of dead; a short trial must not pay to clear them all
-	return func(random *rand.Rand) int {
-		for _, word := range touched {
-			dead[word] = 0
+	k.touched = k.touched[:0]
+	for killed := 1; ; killed++ {
+		first := k.draw(random)
+		for k.isDead(first) {
+			first = k.draw(random)
 		}
-		touched = touched[:0]
-		for killed := 1; ; killed++ {
-			first := random.IntN(groups) * groupRanks
-			for dead.has(first) {
-				first = random.IntN(groups) * groupRanks
-			}
-			for rank := first; rank < min(first+groupRanks, l.Ranks()); rank++ {
-				if dead[rank/64] == 0 {
-					touched = append(touched, int32(rank/64))
-				}
-				dead.add(rank)
-				for slot := range l.Slots() {
-					if id, _, ok := l.At(rank, slot); ok && gone(int(id)) {
-						return killed
-					}
-				}
+		for rank := first; rank < min(first+k.groupRanks, k.layout.Ranks()); rank++ {
+			if k.kill(rank) {
+				return killed
 			}
 		}
 	}
 }
 
-// bitset keeps the dead among millions of ranks small enough for the cache.
-type bitset []uint64
+// draw returns the first rank of a random group. On millions of ranks a trial
+// is mostly cache misses, so it draws ahead and reads the words that those
+// victims will probably need in one loop, where the misses overlap.
+func (k *killer) draw(random *rand.Rand) int {
+	if len(k.drawn) == 0 {
+		l := k.layout
+		groups := (l.Ranks()-1)/k.groupRanks + 1
+		k.drawn = k.batch[:]
+		for i := range k.drawn {
+			k.drawn[i] = random.IntN(groups) * k.groupRanks
+		}
+		for copy := range l.Replicas() {
+			for _, rank := range k.drawn {
+				k.warmed |= k.dead[l.Holder(min(rank, l.Homes()-1), copy)/64]
+			}
+		}
+	}
+	first := k.drawn[0]
+	k.drawn = k.drawn[1:]
+	return first
+}
 
-func (b bitset) has(i int) bool { return b[uint(i)/64]>>(uint(i)%64)&1 == 1 }
+// kill reports whether the rank had the last copy of a range.
+func (k *killer) kill(rank int) bool {
+	if k.dead[rank/64] == 0 {
+		k.touched = append(k.touched, int32(rank/64))
+	}
+	k.dead[rank/64] |= 1 << (rank % 64)
+	for slot := range k.layout.Slots() {
+		if id, _, ok := k.layout.At(rank, slot); ok && k.isGone(int(id)) {
+			return true
+		}
+	}
+	return false
+}
 
-func (b bitset) add(i int) { b[uint(i)/64] |= 1 << (uint(i) % 64) }
+func (k *killer) isDead(rank int) bool { return k.dead[uint(rank)/64]>>(uint(rank)%64)&1 == 1 }
+
+func (k *killer) isGone(home int) bool {
+	for copy := range k.layout.Replicas() {
+		if !k.isDead(k.layout.Holder(home, copy)) {
+			return false
+		}
+	}
+	return true
+}

@@ -95,7 +95,8 @@ func (r *Report) describeRecovery(p *page) {
 	p.row("without repair", comma(s.Unrepaired.FewestCopies), s.Unrepaired.FurtherFailures.describe(""))
 	p.row("with one repair", comma(s.Repaired.FewestCopies), s.Repaired.FurtherFailures.describe(""))
 	if r.Replicas > 1 {
-		p.linef("With a repair after every death, nothing more is lost unless %d ranks die before one ends.", r.Replicas)
+		p.linef("One repair guards against the next few deaths, and adds little against very many.")
+		p.linef("With a repair after every death, nothing is lost unless %d ranks die before one ends.", r.Replicas)
 	}
 }
 
