@@ -1,0 +1,182 @@
+// Package tracereport holds what a trace recorded, merges records, and writes
+// them for people and tools: text, JSON, Chrome trace events and HTML.
+package tracereport
+
+import (
+	"encoding/json"
+	"fmt"
+	"time"
+)
+
+// Layer is the part of the stack that a figure describes.
+type Layer string
+
+// The layers, from the top.
+const (
+	Phases    Layer = "phases"
+	MPI       Layer = "mpi"
+	Transport Layer = "transport"
+	NIC       Layer = "nic"
+)
+
+// A Record is everything observed on one or more nodes. Times within it are
+// nanoseconds after Start.
+type Record struct {
+	Command  string        `json:"command"`
+	Start    time.Time     `json:"start"`
+	Duration time.Duration `json:"duration_ns"`
+	Nodes    []string      `json:"nodes"`
+	// Unprobed counts the merged recordings that could not probe processes.
+	Unprobed   int `json:"unprobed"`
+	Recordings int `json:"recordings"`
+
+	Names     []Name    `json:"names"`
+	Processes []Process `json:"processes"`
+	Flows     []Flow    `json:"flows"`
+	Spans     []Span    `json:"spans"`
+
+	Links       []Link       `json:"links"`
+	RoCE        []RoCE       `json:"roce"`
+	Tracepoints []Tracepoint `json:"tracepoints"`
+
+	Sources []Source `json:"sources"`
+	Notes   []Note   `json:"notes"`
+	Dropped Dropped  `json:"dropped"`
+}
+
+// A Name is a probed function or a phase.
+type Name struct {
+	Layer Layer  `json:"layer"`
+	Text  string `json:"text"`
+	Op    string `json:"op,omitempty"` // in the MPI layer, Get or Put
+}
+
+// The directions of a transfer.
+const (
+	Get = "get"
+	Put = "put"
+)
+
+// A Process is a rank, or another process of the job that hit a probe.
+type Process struct {
+	Node   string        `json:"node"`
+	PID    int           `json:"pid"`
+	Rank   int           `json:"rank"` // in the world, or -1
+	Name   string        `json:"name"`
+	End    time.Duration `json:"end_ns,omitempty"` // 0 if it outlived the trace
+	Signal string        `json:"signal,omitempty"` // that killed it
+}
+
+// A Flow totals one process's calls of one function with one target. Flows are
+// counted in the kernel, so they are complete even where Spans are not.
+type Flow struct {
+	Process int    `json:"process"` // index into Processes
+	Name    int    `json:"name"`    // index into Names
+	Target  int    `json:"target"`  // a rank, or -1
+	Calls   uint64 `json:"calls"`
+	Bytes   uint64 `json:"bytes"`
+}
+
+// NoEnd is the Duration of a Span whose end was not seen.
+const NoEnd time.Duration = -1
+
+// A Span is one transfer, transport call or phase on the timeline.
+type Span struct {
+	Process, Name, Target int32 // as in Flow
+	Start, Duration       time.Duration
+	Bytes                 int64
+}
+
+// MarshalJSON writes an array, since a record may have very many spans.
+func (s Span) MarshalJSON() ([]byte, error) {
+	return fmt.Appendf(nil, "[%d,%d,%d,%d,%d,%d]", s.Process, s.Name, s.Target, s.Start, s.Duration, s.Bytes), nil
+}
+
+// UnmarshalJSON reads what MarshalJSON writes.
+func (s *Span) UnmarshalJSON(text []byte) error {
+	var f [6]int64
+	err := json.Unmarshal(text, &f)
+	*s = Span{int32(f[0]), int32(f[1]), int32(f[2]), time.Duration(f[3]), time.Duration(f[4]), f[5]}
+	return err
+}
+
+// A Link is a network device or an RDMA port. Its figures are the whole node's,
+// not only the job's. One that the device does not report is nil.
+type Link struct {
+	Node            string   `json:"node"`
+	Name            string   `json:"name"`
+	Source          string   `json:"source"`
+	Gbps            float64  `json:"gbps,omitempty"`
+	SentBytes       *uint64  `json:"sent_bytes"`
+	ReceivedBytes   *uint64  `json:"received_bytes"`
+	SentPackets     *uint64  `json:"sent_packets"`
+	ReceivedPackets *uint64  `json:"received_packets"`
+	Samples         []Sample `json:"samples,omitempty"`
+}
+
+// A Sample is a link's traffic since the trace began: in bytes, or in packets
+// if the link does not count bytes.
+type Sample struct {
+	At       time.Duration `json:"at_ns"`
+	Sent     uint64        `json:"sent"`
+	Received uint64        `json:"received"`
+}
+
+// RoCE totals the packets of one opcode to one queue pair.
+type RoCE struct {
+	Node      string `json:"node"`
+	Device    string `json:"device"`
+	Direction string `json:"direction"` // "sent" or "received"
+	Source    string `json:"source"`
+	Opcode    string `json:"opcode"`
+	QueuePair uint32 `json:"queue_pair"`
+	Packets   uint64 `json:"packets"`
+	Bytes     uint64 `json:"bytes"`      // of UDP payload
+	ReadBytes uint64 `json:"read_bytes"` // that READ requests asked for
+}
+
+// A Tracepoint is a driver's event and how often it fired on a node.
+type Tracepoint struct {
+	Node string `json:"node"`
+	Name string `json:"name"`
+	Hits uint64 `json:"hits"`
+}
+
+// A Source is a hook or a file that a layer's figures came from.
+type Source struct {
+	Layer Layer  `json:"layer"`
+	Hook  string `json:"hook"`
+}
+
+// A Note says what a node could not observe, and what would let it.
+type Note struct {
+	Node string `json:"node"`
+	Text string `json:"text"`
+}
+
+// Dropped counts what is missing from a record.
+type Dropped struct {
+	Events    uint64 `json:"events"`    // lost between kernel and tracer; totals are unaffected
+	Spans     uint64 `json:"spans"`     // beyond the timeline's limit; totals are unaffected
+	Counts    uint64 `json:"counts"`    // calls and packets missing from the totals
+	Processes uint64 `json:"processes"` // that may not have been probed
+	Sizes     uint64 `json:"sizes"`     // calls counted with no bytes, their datatype being unreadable
+}
+
+// check makes sure that a record from a file can be indexed safely.
+func (r *Record) check() error {
+	valid := func(process, name int) bool {
+		return process >= 0 && process < len(r.Processes) && name >= 0 && name < len(r.Names)
+	}
+	for i, f := range r.Flows {
+		if !valid(f.Process, f.Name) {
+			return fmt.Errorf("flow %d refers to a process or name that is not there", i)
+		}
+	}
+	for i, s := range r.Spans {
+		if !valid(int(s.Process), int(s.Name)) {
+			return fmt.Errorf("span %d refers to a process or name that is not there", i)
+		}
+	}
+	return nil
+}
