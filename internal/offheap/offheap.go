@@ -1,0 +1,123 @@
+// Package offheap manages memory that the Go collector never moves or
+// releases, so that MPI may keep it in a window or register it with an adapter.
+package offheap
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rmastore/rmastore/internal/plain"
+)
+
+// PageBytes is the unit of every mapping: one huge page.
+const PageBytes = 2 << 20
+
+// HostOwned is set by the C library, whose callers' buffers are never Go's.
+var HostOwned atomic.Bool
+
+type mapping struct{ whole, aligned []byte }
+
+var (
+	mu       sync.RWMutex
+	mappings []mapping
+)
+
+// RoundUp rounds bytes up to whole pages.
+func RoundUp(bytes uint64) uint64 { return (bytes + PageBytes - 1) / PageBytes * PageBytes }
+
+// Reserve takes page-aligned address space that costs no memory and reads as
+// zeros. Commit makes parts of it writable.
+func Reserve(bytes uint64) ([]byte, error) {
+	if bytes > 1<<46 {
+		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, unix.ENOMEM)
+	}
+	length := RoundUp(max(bytes, 1))
+	whole, err := unix.Mmap(-1, 0, int(length+PageBytes), unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, err)
+	}
+	skip := -plain.Address(whole) % PageBytes
+	aligned := whole[skip:][:length:length]
+	// Both are advice: small pages only cost speed, and a dump only space.
+	_ = unix.Madvise(aligned, unix.MADV_HUGEPAGE)
+	_ = unix.Madvise(aligned, unix.MADV_DONTDUMP)
+	mu.Lock()
+	defer mu.Unlock()
+	mappings = append(mappings, mapping{whole, aligned})
+	return aligned, nil
+}
+
+// Commit makes whole reserved pages writable and resident, so that no page
+// fault is left for a transfer to take.
+func Commit(pages []byte) error {
+	if err := checkAvailable(uint64(len(pages))); err != nil {
+		return err
+	}
+	err := unix.Mprotect(pages, unix.PROT_READ|unix.PROT_WRITE)
+	if err == nil {
+		err = populate(pages)
+	}
+	if err != nil {
+		Release(pages)
+		return fmt.Errorf("map %d bytes: %w", len(pages), err)
+	}
+	return nil
+}
+
+func populate(pages []byte) error {
+	err := unix.Madvise(pages, unix.MADV_POPULATE_WRITE)
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EINTR) { // EINVAL: Linux before 5.14
+		for i := 0; i < len(pages); i += 4096 {
+			pages[i] = 0
+		}
+		return nil
+	}
+	return err
+}
+
+// Release gives the memory of whole pages back and keeps their addresses.
+func Release(pages []byte) {
+	// Neither call can fail on pages that Reserve returned.
+	_ = unix.Madvise(pages, unix.MADV_DONTNEED)
+	_ = unix.Mprotect(pages, unix.PROT_READ)
+}
+
+// Unmap ends a reservation, given a slice that starts where it does.
+func Unmap(memory []byte) error {
+	mu.Lock()
+	defer mu.Unlock()
+	i := slices.IndexFunc(mappings, func(m mapping) bool { return plain.Address(m.aligned) == plain.Address(memory) })
+	if i < 0 {
+		return errors.New("the memory is not from Alloc, or is freed already")
+	}
+	whole := mappings[i].whole
+	mappings = slices.Delete(mappings, i, i+1)
+	return unix.Munmap(whole)
+}
+
+// Contains reports whether data is known to lie outside the Go heap.
+func Contains(data []byte) bool {
+	if HostOwned.Load() {
+		return true
+	}
+	mu.RLock()
+	defer mu.RUnlock()
+	for _, m := range mappings {
+		if plain.Address(data)-plain.Address(m.aligned) < uintptr(len(m.aligned)) {
+			return true
+		}
+	}
+	return false
+}
+
+// Mappings counts the reservations in force.
+func Mappings() int {
+	mu.RLock()
+	defer mu.RUnlock()
+	return len(mappings)
+}

@@ -1,0 +1,158 @@
+package rma
+
+// #include "binding.h"
+import "C"
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/plain"
+)
+
+// maxAccessBytes keeps each MPI call's count within an int.
+const maxAccessBytes = 1 << 30
+
+// An Access is one get or put: Data on this rank, and as many bytes from
+// Offset in Rank's memory.
+type Access struct {
+	Data   []byte
+	Rank   int
+	Offset uint64
+}
+
+// C is handed addresses as integers, which is sound only for memory that
+// cannot move. The assignment to escaped, which never runs, keeps callers'
+// data off their stacks.
+var (
+	never   bool
+	escaped []byte
+)
+
+func (w *Window) validate(accesses []Access) error {
+	if w.freed {
+		return ErrClosed
+	}
+	for _, a := range accesses {
+		if never {
+			escaped = a.Data
+		}
+		if a.Rank < 0 || a.Rank >= len(w.peers) {
+			return fmt.Errorf("window: rank %d is not one of the %d", a.Rank, len(w.peers))
+		}
+		if size := w.peers[a.Rank].bytes; a.Offset > size || uint64(len(a.Data)) > size-a.Offset {
+			return fmt.Errorf("window: %d bytes at offset %d are past the %d that rank %d exposes", len(a.Data), a.Offset, size, a.Rank)
+		}
+	}
+	return nil
+}
+
+// enlist adds a to the list for C, in parts of at most partBytes.
+func (w *Window) enlist(a Access, partBytes int) {
+	for done := 0; done < len(a.Data); done += partBytes {
+		w.list = append(w.list, C.rma_access{
+			address: C.uintptr_t(plain.Address(a.Data[done:])),
+			offset:  C.uint64_t(a.Offset) + C.uint64_t(done),
+			bytes:   C.int(min(partBytes, len(a.Data)-done)),
+			rank:    C.int(a.Rank),
+		})
+	}
+}
+
+// Get reads a batch and returns when all of it has arrived. It is not
+// collective. Once it has returned, with or without an error, nothing more is
+// written to the data.
+//
+// Bytes land straight in the data unless a get may have to be given up, which
+// is so under ULFM or when ctx can end, and it is not [Window.Immediate].
+// Such a get passes through a small buffer, and fails when its rank dies or
+// stalls; the [Error] names the rank. Without ULFM, never get from a dead rank:
+// MPI may not return.
+func (w *Window) Get(ctx context.Context, accesses ...Access) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if err := w.validate(accesses); err != nil {
+		return err
+	}
+	watched, partBytes := false, maxAccessBytes
+	for _, a := range accesses {
+		if !w.Immediate(a.Rank) && (info.ULFM || ctx.Done() != nil || mustStage(a.Data)) {
+			watched, partBytes = true, C.RMA_LANDING_BYTES
+			break
+		}
+	}
+	w.list = w.list[:0]
+	for _, a := range accesses {
+		if a.Rank == w.comm.Rank() {
+			copy(a.Data, w.memory[a.Offset:])
+		} else {
+			w.enlist(a, partBytes)
+		}
+	}
+	if len(w.list) == 0 {
+		return nil
+	}
+	defer runtime.KeepAlive(accesses)
+	if watched {
+		return w.getWatched(ctx)
+	}
+	return check(C.rma_get(w.w, &w.list[0], C.size_t(len(w.list))))
+}
+
+func (w *Window) getWatched(ctx context.Context) error {
+	var (
+		landed C.size_t
+		since  time.Time
+	)
+	for {
+		state := C.rma_get_watched(w.w, &w.list[0], C.size_t(len(w.list)), pollBudget)
+		if state.code == 0 {
+			return nil
+		}
+		if since.IsZero() || w.w.landed != landed {
+			landed, since = w.w.landed, time.Now()
+		}
+		err := ctx.Err()
+		if err == nil && state.code == C.RMA_PENDING && (w.limit == 0 || time.Since(since) < w.limit) {
+			continue
+		}
+		C.rma_give_up(w.w)
+		if err == nil {
+			err = failure(state)
+		}
+		return err
+	}
+}
+
+// Put writes a batch and returns when all of it is in the targets' memory. It
+// is not collective. MPI cannot watch for deaths while it confirms a put, so
+// Put may not return if a target dies: send with [Comm.StartExchange] where
+// that can happen.
+func (w *Window) Put(accesses ...Access) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if err := w.validate(accesses); err != nil {
+		return err
+	}
+	staged, partBytes := false, maxAccessBytes
+	for _, a := range accesses {
+		if mustStage(a.Data) {
+			staged, partBytes = true, C.RMA_LANDING_BYTES
+		}
+	}
+	w.list = w.list[:0]
+	for _, a := range accesses {
+		if a.Rank == w.comm.Rank() {
+			copy(w.memory[a.Offset:], a.Data)
+		} else {
+			w.enlist(a, partBytes)
+		}
+	}
+	if len(w.list) == 0 {
+		return nil
+	}
+	defer runtime.KeepAlive(accesses)
+	return check(C.rma_put(w.w, &w.list[0], C.size_t(len(w.list)), C.bool(staged)))
+}

@@ -1,0 +1,56 @@
+// Nonblocking collectives, which a context can stop waiting for.
+#include <stdlib.h>
+
+#include "binding.h"
+
+// One allocation holds the header, the counts and the data; free releases it.
+rma_collective *rma_collective_new(size_t bytes, int ranks) {
+    size_t header = (sizeof(rma_collective) + 2 * sizeof(int) * ranks + 15) / 16 * 16;
+    rma_collective *c = malloc(header + bytes + 1);
+    if (!c) return NULL;
+    int *counts = (int *)(c + 1);
+    *c = (rma_collective){.counts = counts, .offsets = counts + ranks, .data = (unsigned char *)c + header};
+    return c;
+}
+
+static MPI_Datatype datatype(int number, int width) {
+    if (number == RMA_FLOAT) return width == 4 ? MPI_FLOAT : MPI_DOUBLE;
+    bool sign = number == RMA_SIGNED;
+    switch (width) {
+    case 1: return sign ? MPI_INT8_T : MPI_UINT8_T;
+    case 2: return sign ? MPI_INT16_T : MPI_UINT16_T;
+    case 4: return sign ? MPI_INT32_T : MPI_UINT32_T;
+    default: return sign ? MPI_INT64_T : MPI_UINT64_T;
+    }
+}
+
+#define START(function, ...) (c->call = #function, RMA_FAIL(function(__VA_ARGS__, comm, &c->request), #function))
+
+rma_result rma_collective_start(MPI_Comm comm, rma_collective *c) {
+    ENTER();
+    switch (c->kind) {
+    case RMA_BROADCAST: return START(MPI_Ibcast, c->data, c->count, MPI_BYTE, c->root);
+    case RMA_ALLREDUCE: {
+        MPI_Op op = c->op == RMA_SUM ? MPI_SUM : c->op == RMA_MIN ? MPI_MIN : MPI_MAX;
+        return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, c->count, datatype(c->number, c->width), op);
+    }
+    case RMA_ALLGATHER: return START(MPI_Iallgather, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->count, MPI_BYTE);
+    case RMA_ALLGATHERV: return START(MPI_Iallgatherv, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->counts, c->offsets, MPI_BYTE);
+    case RMA_AGREE:
+        if (!rma_ulfm.on) return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, 1, MPI_INT, MPI_BAND);
+        c->call = "MPIX_Comm_iagree";
+        return RMA_FAIL(rma_ulfm.iagree(comm, (int *)c->data, &c->request), c->call);
+    default: c->call = "MPI_Ibarrier"; return RMA_FAIL(MPI_Ibarrier(comm, &c->request), c->call);
+    }
+}
+
+rma_result rma_collective_wait(rma_collective *c, int64_t budget_ns) {
+    ENTER();
+    for (int64_t deadline = rma_now_ns() + budget_ns;;) {
+        int done, code = MPI_Test(&c->request, &done, MPI_STATUS_IGNORE);
+        // An agreement holds among the survivors even where it reports a death.
+        if (c->kind == RMA_AGREE && rma_means_death(code)) return RMA_OK;
+        if (code != MPI_SUCCESS || done) return RMA_FAIL(code, c->call);
+        if (rma_now_ns() >= deadline) return RMA_FAIL(RMA_PENDING, c->call);
+    }
+}

@@ -1,0 +1,202 @@
+package rma
+
+// #include "binding.h"
+import "C"
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"unsafe"
+)
+
+// A WorldRank names a process for the whole job: its rank in MPI_COMM_WORLD.
+// Its rank in a communicator, a plain int, changes as others die.
+type WorldRank int
+
+// Comm is a communicator. All ranks must make their collective calls on it in
+// the same order.
+type Comm struct {
+	c       C.rma_comm
+	members []WorldRank
+	freed   bool
+	revoked atomic.Bool
+}
+
+var (
+	errRevoked = fmt.Errorf("the communicator is revoked: %w", ErrRankFailed)
+	errNoULFM  = errors.New("this MPI does not detect deaths: that needs Open MPI 5, launched with --with-ft ulfm")
+)
+
+func newComm(result C.rma_result, c *C.rma_comm) (*Comm, error) {
+	if err := check(result); err != nil {
+		return nil, err
+	}
+	ranks := make([]C.int, c.size)
+	if err := check(C.rma_members(c.handle, c.size, &ranks[0])); err != nil {
+		return nil, err
+	}
+	comm := &Comm{c: *c, members: make([]WorldRank, c.size)}
+	for i, rank := range ranks {
+		comm.members[i] = WorldRank(rank)
+	}
+	return comm, nil
+}
+
+// Rank is this process's rank in c.
+func (c *Comm) Rank() int { return int(c.c.rank) }
+
+// Size is the number of ranks in c, dead ones included.
+func (c *Comm) Size() int { return int(c.c.size) }
+
+// WorldRank names the process that has the given rank in c.
+func (c *Comm) WorldRank(rank int) WorldRank { return c.members[rank] }
+
+// FortranHandle lets another binding use c, through MPI_Comm_f2c.
+func (c *Comm) FortranHandle() int { return int(c.c.fortran) }
+
+// Err reports why c cannot be used from here: the wrong goroutine, or a freed
+// or revoked communicator. It does not communicate.
+func (c *Comm) Err() error {
+	if c.freed {
+		return ErrClosed
+	}
+	var revoked C.int
+	if err := check(C.rma_revoked(c.c.handle, &revoked)); err != nil {
+		return err
+	}
+	if revoked != 0 || c.revoked.Load() {
+		damaged.Store(true)
+		return errRevoked
+	}
+	return nil
+}
+
+// usable is the part of Err that needs no call into MPI.
+func (c *Comm) usable() error {
+	switch {
+	case c.freed:
+		return ErrClosed
+	case c.revoked.Load():
+		return errRevoked
+	}
+	return nil
+}
+
+// spread revokes c if err is a death, so that ranks which did not notice it
+// stop waiting for those that did.
+func (c *Comm) spread(err error) error {
+	if errors.Is(err, ErrRankFailed) {
+		_ = c.Revoke() // err is the more useful report
+	}
+	return err
+}
+
+// Dup returns a communicator of the same ranks whose traffic never meets c's.
+// It is collective.
+func (c *Comm) Dup() (*Comm, error) {
+	if err := c.usable(); err != nil {
+		return nil, err
+	}
+	var out C.rma_comm
+	dup, err := newComm(C.rma_dup(c.c.handle, &out), &out)
+	return dup, c.spread(err)
+}
+
+// subsetTag keeps Subset's traffic apart from exchanges, as Open MPI does not.
+const subsetTag = MaxTag + 1
+
+// Subset returns a communicator of the listed ranks, numbered in that order.
+// Only they call it, with equal lists, so the others may be dead. Without ULFM
+// it works on a revoked communicator too.
+func (c *Comm) Subset(ranks []int) (*Comm, error) {
+	if c.freed {
+		return nil, ErrClosed
+	}
+	list, seen := make([]C.int, len(ranks)), make([]bool, c.Size())
+	for i, rank := range ranks {
+		if rank < 0 || rank >= c.Size() || seen[rank] {
+			return nil, fmt.Errorf("subset: rank %d is listed twice or is not one of the %d", rank, c.Size())
+		}
+		list[i], seen[rank] = C.int(rank), true
+	}
+	if !seen[c.Rank()] {
+		return nil, fmt.Errorf("subset: the calling rank %d is not listed", c.Rank())
+	}
+	var out C.rma_comm
+	subset, err := newComm(C.rma_subset(c.c.handle, &list[0], C.int(len(list)), subsetTag, &out), &out)
+	return subset, c.spread(err)
+}
+
+// Revoke makes collectives on c fail with [ErrRankFailed] from now on. Under
+// ULFM it does so on every rank, and interrupts calls in progress; otherwise
+// on this rank alone. It is not collective, and leaves the job [Damaged].
+func (c *Comm) Revoke() error {
+	if c.freed {
+		return ErrClosed
+	}
+	if err := check(C.rma_revoke(c.c.handle)); err != nil {
+		return err
+	}
+	c.revoked.Store(true)
+	damaged.Store(true)
+	return nil
+}
+
+// Shrink returns a communicator of c's living ranks, in the same order. It is
+// collective over them, works on a revoked communicator, and needs ULFM.
+func (c *Comm) Shrink() (*Comm, error) {
+	if c.freed {
+		return nil, ErrClosed
+	}
+	if !info.ULFM {
+		return nil, errNoULFM
+	}
+	var out C.rma_comm
+	shrunk, err := newComm(C.rma_shrink(c.c.handle, &out), &out)
+	if err == nil && shrunk.Size() < c.Size() {
+		damaged.Store(true)
+	}
+	return shrunk, err
+}
+
+// Failed lists the ranks of c whose death this process has heard of. Without
+// ULFM there are none. It does not communicate.
+func (c *Comm) Failed() ([]int, error) {
+	if c.freed {
+		return nil, ErrClosed
+	}
+	dead := make([]bool, c.Size())
+	var count C.int
+	if err := check(C.rma_failed(c.c.handle, (*C.bool)(unsafe.Pointer(&dead[0])), &count)); err != nil {
+		return nil, err
+	}
+	if !slices.Contains(dead, true) {
+		return nil, nil
+	}
+	damaged.Store(true)
+	var ranks []int
+	for rank := range dead {
+		if dead[rank] {
+			ranks = append(ranks, rank)
+		}
+	}
+	return ranks, nil
+}
+
+// Free releases c. Its windows must be freed first. A revoked communicator is
+// only marked as freed, because MPI may hold unfinished requests on it.
+func (c *Comm) Free() error {
+	switch err := c.Err(); {
+	case errors.Is(err, ErrRankFailed):
+	case err != nil:
+		return err
+	default:
+		if err := check(C.rma_comm_free(c.c.handle)); err != nil {
+			return err
+		}
+	}
+	c.freed = true
+	return nil
+}

@@ -1,0 +1,118 @@
+// A list of sends and receives, posted in order and a bounded number at a time.
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "binding.h"
+
+enum { MAX_POSTED = 1024, MAX_STAGED_BYTES = 4 << 20 };
+
+// The exchanges that the progress thread advances. The mutex covers their contents too.
+static rma_exchange *background;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+
+rma_exchange *rma_exchange_new(size_t count) {
+    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message));
+    if (x) x->count = count, x->messages = (rma_message *)(x + 1);
+    return x;
+}
+
+// A failed message does not stop the rest: live peers are waiting for theirs.
+static void note(rma_exchange *x, rma_message *m, int code) {
+    if (code == MPI_SUCCESS) return;
+    m->dropped = true;
+    if (!x->fault.code) x->fault = (rma_result){code, m->peer, m->send ? "MPI_Isend" : "MPI_Irecv"};
+}
+
+static void post(rma_exchange *x, rma_message *m) {
+    if (m->dropped) return;
+    void *data = (void *)m->address;
+    if (m->staged && (m->copy = malloc(m->bytes + 1))) {
+        if (m->send) memcpy(m->copy, data, m->bytes);
+        data = m->copy;
+        x->staged_bytes += m->bytes;
+    }
+    note(x, m, m->send ? MPI_Isend(data, m->bytes, MPI_BYTE, m->peer, x->tag, x->comm, &m->request)
+                       : MPI_Irecv(data, m->bytes, MPI_BYTE, m->peer, x->tag, x->comm, &m->request));
+}
+
+static bool finish(rma_exchange *x, rma_message *m) {
+    int done = 0;
+    if (!m->dropped) note(x, m, MPI_Test(&m->request, &done, MPI_STATUS_IGNORE));
+    if (!done && !m->dropped) return false;
+    if (m->copy) x->staged_bytes -= m->bytes;
+    if (m->copy && !m->dropped) { // MPI may yet touch the copy of a dropped message
+        if (!m->send) memcpy((void *)m->address, m->copy, m->bytes);
+        free(m->copy);
+    }
+    return true;
+}
+
+// A send to oneself is followed by its receive, so two are always let through.
+static bool has_room(const rma_exchange *x) {
+    size_t open = x->posted - x->finished;
+    return open < 2 || (open < MAX_POSTED && x->staged_bytes < MAX_STAGED_BYTES);
+}
+
+static bool advance(rma_exchange *x) {
+    size_t before = x->posted + x->finished;
+    while (x->posted < x->count && has_room(x)) post(x, &x->messages[x->posted++]);
+    while (x->finished < x->posted && finish(x, &x->messages[x->finished])) x->finished++;
+    return x->posted + x->finished != before;
+}
+
+bool rma_advance_exchanges(void) {
+    bool moved = false;
+    pthread_mutex_lock(&mutex);
+    for (rma_exchange *x = background; x; x = x->next) moved |= advance(x);
+    pthread_mutex_unlock(&mutex);
+    return moved;
+}
+
+rma_result rma_exchange_start(rma_exchange *x, bool in_background) {
+    ENTER();
+    pthread_mutex_lock(&mutex);
+    if (in_background) x->next = background, background = x;
+    else advance(x);
+    pthread_mutex_unlock(&mutex);
+    return RMA_OK;
+}
+
+rma_result rma_exchange_wait(rma_exchange *x, int64_t budget_ns) {
+    ENTER();
+    int64_t deadline = rma_now_ns() + budget_ns;
+    pthread_mutex_lock(&mutex);
+    do advance(x);
+    while (x->finished < x->count && rma_now_ns() < deadline);
+    bool done = x->finished == x->count;
+    for (rma_exchange **link = &background; done && *link; link = &(*link)->next)
+        if (*link == x) {
+            *link = x->next;
+            break;
+        }
+    pthread_mutex_unlock(&mutex);
+    return done ? x->fault : RMA_FAIL(RMA_PENDING, "MPI_Test");
+}
+
+rma_result rma_exchange_drop(rma_exchange *x, int peer) {
+    ENTER();
+    pthread_mutex_lock(&mutex);
+    for (size_t i = x->finished; i < x->count; i++) {
+        rma_message *m = &x->messages[i];
+        if (m->dropped || (peer >= 0 && m->peer != peer)) continue;
+        if (i < x->posted && !m->send) MPI_Cancel(&m->request);
+        note(x, m, RMA_DEAD);
+    }
+    pthread_mutex_unlock(&mutex);
+    return RMA_OK;
+}
+
+rma_result rma_probe(MPI_Comm comm, int tag, int *source, int *bytes) {
+    ENTER();
+    int found;
+    MPI_Status status;
+    TRY(MPI_Iprobe, MPI_ANY_SOURCE, tag, comm, &found, &status);
+    *source = found ? status.MPI_SOURCE : -1;
+    if (found) TRY(MPI_Get_count, &status, MPI_BYTE, bytes);
+    return RMA_OK;
+}

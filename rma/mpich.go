@@ -1,0 +1,6 @@
+//go:build mpich
+
+package rma
+
+// #cgo pkg-config: mpich
+import "C"

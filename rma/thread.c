@@ -1,0 +1,111 @@
+// Which threads may call MPI, and the thread that calls it in the background.
+#define _GNU_SOURCE
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <time.h>
+
+#include "binding.h"
+
+enum { UNLOCKED, LOCKED };
+enum { IDLE_SLEEP_NS = 200 * 1000, BUSY_NS = 20 * 1000 };
+
+static atomic_bool running, progressing;
+static atomic_int waiting; // callers queued for the turn, which the progress thread yields to
+static bool any_thread;
+static pthread_t owner, progress_thread;
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+static MPI_Comm progress_comm;
+
+static int64_t read_ns(clockid_t clock) {
+    struct timespec t;
+    clock_gettime(clock, &t);
+    return t.tv_sec * 1000000000LL + t.tv_nsec;
+}
+
+int64_t rma_now_ns(void) { return read_ns(CLOCK_MONOTONIC); }
+
+void rma_admit(int level) {
+    owner = pthread_self();
+    any_thread = level == MPI_THREAD_MULTIPLE;
+    running = true;
+}
+
+int rma_enter(void) {
+    if (!running) return RMA_NOT_RUNNING;
+    if (any_thread) return UNLOCKED;
+    if (!pthread_equal(owner, pthread_self())) return RMA_WRONG_THREAD;
+    if (!progressing) return UNLOCKED;
+    waiting++;
+    pthread_mutex_lock(&turn);
+    waiting--;
+    return LOCKED;
+}
+
+void rma_leave(const int *entry) {
+    if (*entry == LOCKED) pthread_mutex_unlock(&turn);
+}
+
+rma_result rma_check(void) {
+    ENTER();
+    return RMA_OK;
+}
+
+// Nothing is ever sent on progress_comm: probing it only turns MPI's engine.
+static int turn_engine(void) {
+    int found;
+    return MPI_Iprobe(MPI_ANY_SOURCE, 0, progress_comm, &found, MPI_STATUS_IGNORE);
+}
+
+static rma_result need_progress_comm(void) {
+    static pthread_mutex_t once = PTHREAD_MUTEX_INITIALIZER;
+    static bool made;
+    pthread_mutex_lock(&once);
+    int code = made ? MPI_SUCCESS : MPI_Comm_dup(MPI_COMM_SELF, &progress_comm);
+    made = code == MPI_SUCCESS;
+    pthread_mutex_unlock(&once);
+    return RMA_FAIL(code, "MPI_Comm_dup");
+}
+
+rma_result rma_progress(void) {
+    ENTER();
+    rma_result made = need_progress_comm();
+    return made.code ? made : RMA_FAIL(turn_engine(), "MPI_Iprobe");
+}
+
+static void *progress(void *unused) {
+    while (progressing) {
+        bool busy = false;
+        if (!waiting && pthread_mutex_trylock(&turn) == 0) {
+            // MPI does not say whether it served anyone, but the time it took does.
+            int64_t before = read_ns(CLOCK_THREAD_CPUTIME_ID);
+            busy = rma_advance_exchanges();
+            turn_engine();
+            busy |= read_ns(CLOCK_THREAD_CPUTIME_ID) - before > BUSY_NS;
+            pthread_mutex_unlock(&turn);
+        }
+        if (!busy) nanosleep(&(struct timespec){.tv_nsec = IDLE_SLEEP_NS}, NULL);
+    }
+    return unused;
+}
+
+rma_result rma_start_progress_thread(void) {
+    ENTER();
+    if (progressing) return RMA_OK;
+    rma_result made = need_progress_comm();
+    if (made.code) return made;
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    progressing = true;
+    if (pthread_create(&progress_thread, NULL, progress, NULL) != 0) progressing = false;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return progressing ? RMA_OK : RMA_FAIL(RMA_NO_MEMORY, "pthread_create");
+}
+
+bool rma_progress_thread_runs(void) { return progressing; }
+
+void rma_dismiss(void) {
+    running = false;
+    if (atomic_exchange(&progressing, false)) pthread_join(progress_thread, NULL);
+}

@@ -1,0 +1,101 @@
+// Windows, and the transfers that go straight to and from the caller's memory.
+#define _GNU_SOURCE
+#include <pthread.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "binding.h"
+
+// Go's preemption signal could interrupt the adapter's registration of the memory.
+static int create_unpreempted(MPI_Comm comm, void *memory, uint64_t bytes, MPI_Win *handle) {
+    sigset_t preemption, mask;
+    sigemptyset(&preemption);
+    sigaddset(&preemption, SIGURG);
+    sigaddset(&preemption, SIGPROF);
+    pthread_sigmask(SIG_BLOCK, &preemption, &mask);
+    int code = MPI_Win_create(memory, bytes, 1, MPI_INFO_NULL, comm, handle);
+    pthread_sigmask(SIG_SETMASK, &mask, NULL);
+    return code;
+}
+
+rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out) {
+    ENTER();
+    MPI_Win handle;
+    char name[MPI_MAX_OBJECT_NAME];
+    int length, code = create_unpreempted(comm, memory, bytes, &handle);
+    if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPI_Win_create");
+    TRY(MPI_Win_set_errhandler, handle, MPI_ERRORS_RETURN);
+    // Without MPI_MODE_NOCHECK the epoch would depend on rank 0 staying alive.
+    TRY(MPI_Win_lock_all, MPI_MODE_NOCHECK, handle);
+    TRY(MPI_Win_get_name, handle, name, &length);
+    rma_window *w = calloc(1, sizeof *w + size * sizeof(bool));
+    if (!w) return RMA_FAIL(RMA_NO_MEMORY, "calloc");
+    // Open MPI names a window after the component that serves it.
+    *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = !strncmp(name, "rdma", 4)};
+    *out = w;
+    return RMA_OK;
+}
+
+rma_result rma_window_free(rma_window *w) {
+    ENTER();
+    TRY(MPI_Win_unlock_all, w->handle);
+    rma_free_landings(w);
+    TRY(MPI_Win_free, &w->handle);
+    free(w);
+    return RMA_OK;
+}
+
+rma_result rma_sync(rma_window *w) {
+    ENTER();
+    TRY(MPI_Win_sync, w->handle);
+    return RMA_OK;
+}
+
+rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {
+    ENTER();
+    rma_result result = RMA_OK;
+    for (const rma_access *a = accesses; a < accesses + count && !result.code; a++) {
+        int code = MPI_Get((void *)a->address, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle);
+        result = (rma_result){code, a->rank, "MPI_Get"};
+        w->get_calls++, w->get_bytes += a->bytes;
+    }
+    // Even after an error, nothing may be in flight when the caller has its buffer back.
+    TRY(MPI_Win_flush_local_all, w->handle);
+    return result;
+}
+
+rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool staged) {
+    ENTER();
+    void *copy = staged ? malloc(RMA_LANDING_BYTES) : NULL;
+    if (staged && !copy) return RMA_FAIL(RMA_NO_MEMORY, "malloc");
+    rma_result result = RMA_OK;
+    for (const rma_access *a = accesses; a < accesses + count && !result.code; a++) {
+        const void *data = staged ? memcpy(copy, (void *)a->address, a->bytes) : (void *)a->address;
+        int code = MPI_Put(data, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle);
+        if (staged && code == MPI_SUCCESS) code = MPI_Win_flush_local(a->rank, w->handle);
+        result = (rma_result){code, a->rank, "MPI_Put"};
+    }
+    int code = MPI_Win_flush_all(w->handle);
+    free(copy);
+    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush_all") : result;
+}
+
+// A get is immediate if its last byte is there when MPI_Get returns. Two fill
+// values make sure that the byte did not just happen to match.
+rma_result rma_gets_are_immediate(rma_window *w, int rank, int bytes, bool *immediate) {
+    ENTER();
+    volatile unsigned char *landing = malloc(bytes);
+    if (!landing) return RMA_FAIL(RMA_NO_MEMORY, "malloc");
+    *immediate = true;
+    for (int fill = 1; fill <= 3 && *immediate; fill++) {
+        landing[bytes - 1] = fill;
+        TRY(MPI_Get, (void *)landing, bytes, MPI_BYTE, rank, 0, bytes, MPI_BYTE, w->handle);
+        unsigned char early = landing[bytes - 1];
+        w->get_calls++, w->get_bytes += bytes;
+        TRY(MPI_Win_flush_local_all, w->handle);
+        *immediate = early == landing[bytes - 1];
+    }
+    free((void *)landing);
+    return RMA_OK;
+}

@@ -1,0 +1,180 @@
+package rma
+
+// #include "binding.h"
+import "C"
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"os"
+	"sync"
+	"time"
+	"unsafe"
+
+	"github.com/rmastore/rmastore/internal/offheap"
+)
+
+const (
+	// probeBytes is large enough that a transport which only copies small gets
+	// at once is not taken for one that copies all.
+	probeBytes = 64 << 10
+	// exposeLimit bounds window creation under ULFM, which does not cover it.
+	exposeLimit = 60 * time.Second
+	// stuckStatus is the exit status of a rank that exposeLimit ends.
+	stuckStatus = 70
+)
+
+// A Window exposes memory on every rank of a communicator to the gets and puts
+// of the others, in one passive epoch that lasts until Free. Its methods take
+// turns when several goroutines call them.
+type Window struct {
+	mu        sync.Mutex
+	w         *C.rma_window // nil on one rank, where Open MPI 4.1 has no windows
+	comm      *Comm
+	memory    []byte
+	peers     []peer
+	immediate bool // gets within the node complete inside the call
+	limit     time.Duration
+	freed     bool
+	list      []C.rma_access // reused between calls
+	calls     uint64         // final counts, once freed
+	bytes     uint64
+}
+
+type peer struct{ host, bytes uint64 }
+
+// Expose makes a window over memory, which must come from [Alloc] and may
+// differ in length between ranks. It is collective. c must outlive the window,
+// but may be revoked.
+//
+// ULFM does not cover window creation. A death during it can end the job, and
+// a rank stuck in it for a minute exits with status 70.
+func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
+	host := fnv.New64a()
+	_, _ = host.Write([]byte(info.Host)) // never fails
+	mine := []peer{{host.Sum64(), uint64(len(memory))}}
+	if len(memory) > 0 && !offheap.Contains(memory) {
+		mine = nil
+	}
+	all, err := Allgather(ctx, c, mine)
+	if err != nil {
+		return nil, err
+	}
+	w := &Window{comm: c, memory: memory, peers: make([]peer, len(all))}
+	for rank, p := range all {
+		if len(p) == 0 {
+			return nil, fmt.Errorf("expose: the memory of rank %d is not from rma.Alloc", rank)
+		}
+		w.peers[rank] = p[0]
+	}
+	if c.Size() == 1 {
+		return w, nil
+	}
+	if info.ULFM {
+		defer time.AfterFunc(exposeLimit, exitStuck).Stop()
+	}
+	var handle *C.rma_window
+	result := C.rma_expose(c.c.handle, c.c.size, unsafe.Pointer(unsafe.SliceData(memory)), C.uint64_t(len(memory)), &handle)
+	if err := check(result); err != nil {
+		return nil, c.spread(err)
+	}
+	w.w = handle
+	if err := w.meetPeers(ctx); err != nil {
+		return nil, c.spread(err)
+	}
+	// Emulated gets need their target inside MPI, so all stay until all have met.
+	if err := c.Barrier(ctx); err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+func exitStuck() {
+	fmt.Fprintln(os.Stderr, "rmastore: MPI_Win_create is stuck, most likely because a rank died inside it; ending this rank")
+	os.Exit(stuckStatus)
+}
+
+// meetPeers learns how the transport behaves, and makes first contact with
+// every rank while all are alive: Open MPI does that by a blocking read from
+// the leader of the rank's node, which would hang once the leader has died.
+func (w *Window) meetPeers(ctx context.Context) error {
+	me, size := w.comm.Rank(), w.comm.Size()
+	var contacts []Access
+	probed := info.ULFM // then every get is watched, whatever the transport
+	for i := 1; i < size; i++ {
+		rank := (me + i) % size
+		p := w.peers[rank]
+		if !probed && p.host == w.peers[me].host && p.bytes >= probeBytes {
+			var immediate C.bool
+			if err := check(C.rma_gets_are_immediate(w.w, C.int(rank), probeBytes, &immediate)); err != nil {
+				return err
+			}
+			w.immediate, probed = bool(immediate), true
+		}
+		if bool(w.w.lazy_peers) && p.bytes > 0 && !w.Immediate(rank) {
+			contacts = append(contacts, Access{Data: make([]byte, 1), Rank: rank})
+		}
+	}
+	return w.Get(ctx, contacts...)
+}
+
+// Immediate reports whether a get from rank is a plain copy that is complete
+// when MPI returns, as through shared memory on Open MPI 4.1.
+func (w *Window) Immediate(rank int) bool {
+	me := w.comm.Rank()
+	return rank == me || w.immediate && w.peers[rank].host == w.peers[me].host
+}
+
+// SetTimeLimit makes a get that can be given up fail with [ErrStalled] after
+// this long without progress. Zero, the default, means no limit.
+func (w *Window) SetTimeLimit(limit time.Duration) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.limit = limit
+}
+
+// Gets returns how many MPI gets this rank has issued on w, and their bytes.
+func (w *Window) Gets() (calls, bytes uint64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.w == nil {
+		return w.calls, w.bytes
+	}
+	return uint64(w.w.get_calls), uint64(w.w.get_bytes)
+}
+
+// Sync orders this rank's own reads and writes of the window's memory with
+// other ranks' gets and puts. Call it after writing and before the collective
+// that announces the data, or after that collective and before reading.
+func (w *Window) Sync() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.freed {
+		return ErrClosed
+	}
+	if w.w == nil {
+		return nil
+	}
+	return check(C.rma_sync(w.w))
+}
+
+// Free ends the window. It is collective, and hangs if a rank of the window
+// has died: after a death, leave the window as it is.
+func (w *Window) Free() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.freed {
+		return ErrClosed
+	}
+	if w.w != nil {
+		w.calls, w.bytes = uint64(w.w.get_calls), uint64(w.w.get_bytes)
+		if err := check(C.rma_window_free(w.w)); err != nil {
+			w.freed = !errors.Is(err, ErrWrongThread)
+			return err
+		}
+	}
+	w.w, w.freed = nil, true
+	return nil
+}
