@@ -1,0 +1,299 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rmastore/rmastore/recovery"
+	"github.com/rmastore/rmastore/rma"
+)
+
+const (
+	// pieceBytes is verified at a time: what still sits in the core's own cache.
+	pieceBytes = 256 << 10
+	// A batch is fetched in one call to MPI, and then verified.
+	batchBytes  = 4 << 20
+	batchPieces = 256
+	// A request this small that starts or ends inside a granule is read whole
+	// into scratch memory, which takes fewer gets than its edges apart.
+	smallBytes   = 32 << 10
+	scratchBytes = 2 << 20
+)
+
+// A loader is the memory that loads reuse.
+type loader struct {
+	plan     recovery.Plan
+	pieces   []piece
+	accesses []rma.Access
+	bytes    uint64 // in the batch
+	scratch  []byte // off the heap, for checksums and partial granules
+	used     uint64 // of scratch
+	spans    []Range
+	index    []byte
+}
+
+// A piece is one part of a batch.
+type piece struct {
+	from   int    // process
+	offset uint64 // of dst in the stream
+	dst    []byte
+	// With checksums, data is the whole granules around dst, or dst itself.
+	data, sums []byte
+	start      uint64 // of data in the stream
+}
+
+// A fetcher reads bytes of one version's stream.
+type fetcher struct {
+	*loader
+	ctx      context.Context //nolint:containedctx // lives for one call
+	g        *group
+	v        *version
+	spillDir string
+	lost     LostError // in the layout's units
+}
+
+func (s *state) fetcher(ctx context.Context, g *group, v *version) (fetcher, error) {
+	l := &g.loader
+	l.reset()
+	if l.scratch == nil {
+		var err error
+		if l.scratch, err = rma.Alloc(scratchBytes); err != nil {
+			return fetcher{}, fmt.Errorf("%w: %w", ErrNoMemory, err)
+		}
+	}
+	return fetcher{loader: l, ctx: ctx, g: g, v: v, spillDir: s.config.SpillDir}, ctx.Err()
+}
+
+func (l *loader) reset() {
+	// Cleared, so that the caller's buffer is not kept alive.
+	clear(l.pieces)
+	clear(l.accesses)
+	l.pieces, l.accesses, l.bytes, l.used = l.pieces[:0], l.accesses[:0], 0, 0
+}
+
+// fetch fills buf with the given runs of the layout's units.
+func (s *Store) fetch(ctx context.Context, v *version, buf []byte, units []Range) error {
+	f, err := s.fetcher(ctx, s.g, v)
+	if err != nil {
+		return err
+	}
+	var gets []recovery.Get
+	if v.layout != nil {
+		v.copies.Plan(&f.plan, v.rank, units)
+		gets = f.plan.Gets
+	}
+	if v.layout == nil || len(f.plan.Lost) > 0 {
+		err = f.fetchAround(buf, units, gets)
+	} else {
+		for i := 0; i < len(gets) && err == nil; i++ {
+			err = f.get(&gets[i], buf)
+		}
+	}
+	if err == nil {
+		err = f.flush()
+	}
+	if err != nil {
+		return err
+	}
+	if len(f.lost.Ranges) == 0 {
+		return nil
+	}
+	return f.reportLoss(buf, units)
+}
+
+// fetchAround makes the gets, and looks on disk for what lies between them. It
+// goes through buf in order, as remote requires.
+func (f *fetcher) fetchAround(buf []byte, units []Range, gets []recovery.Get) error {
+	unit := f.v.unit
+	var dest, start uint64 // the next unit of buf, and the first of the current run
+	for _, r := range units {
+		for end := start + r.Count; dest < end; {
+			next := end
+			if len(gets) > 0 {
+				next = min(next, gets[0].Dest)
+			}
+			var err error
+			if next > dest {
+				err = f.salvage(buf[dest*unit:next*unit], (r.First+dest-start)*unit)
+			} else {
+				err = f.get(&gets[0], buf)
+				next, gets = dest+gets[0].Blocks.Count, gets[1:]
+			}
+			if err != nil {
+				return err
+			}
+			dest = next
+		}
+		start += r.Count
+	}
+	return nil
+}
+
+// reportLoss zeroes the lost units of buf and lists them.
+func (f *fetcher) reportLoss(buf []byte, units []Range) error {
+	f.lost.Ranges = merged(f.lost.Ranges)
+	for _, r := range units {
+		for _, lost := range within(f.lost.Ranges, r) {
+			lo, hi := max(r.First, lost.First), min(r.End(), lost.End())
+			clear(buf[(lo-r.First)*f.v.unit : (hi-r.First)*f.v.unit])
+		}
+		buf = buf[r.Count*f.v.unit:]
+	}
+	return f.lost.orNil()
+}
+
+// get reads one planned get into its place in buf, or adds it to the batch.
+func (f *fetcher) get(get *recovery.Get, buf []byte) error {
+	v := f.v
+	var (
+		from    = v.Members[get.Rank]
+		address = v.address(get.Copy)
+		id      = get.Range
+		lo      = get.Blocks.First*v.unit - id*v.rangeBytes
+		left    = get.Blocks.Count * v.unit
+		rest    = buf[get.Dest*v.unit:]
+	)
+	for left > 0 {
+		n := v.nextPiece(id, lo, left)
+		p := piece{from: from, offset: id*v.rangeBytes + lo, dst: rest[:n]}
+		var err error
+		switch {
+		case from == f.g.me:
+			err = f.local(&p, id, lo, address)
+		case f.g.processes[from].stalled:
+			err = f.salvage(p.dst, p.offset)
+		default:
+			err = f.remote(&p, id, lo, address, rest[n:])
+		}
+		if err != nil {
+			return err
+		}
+		rest, left, lo = rest[n:], left-n, lo+n
+		if v.Checksums && lo == v.rangeBytes {
+			id, lo, address = id+1, 0, address+v.slotBytes
+		}
+	}
+	return nil
+}
+
+// nextPiece returns how many of the bytes left, from lo in a range, to read as one.
+func (v *version) nextPiece(id, lo, left uint64) uint64 {
+	if !v.Checksums { // then consecutive slots are one run of bytes
+		return min(left, batchBytes)
+	}
+	n := min(left, v.bytesOf(id)-lo)
+	switch {
+	case n <= smallBytes:
+		return n
+	case lo%granuleBytes != 0:
+		return granuleBytes - lo%granuleBytes
+	case n > pieceBytes:
+		return pieceBytes
+	case lo+n < v.bytesOf(id):
+		return n - n%granuleBytes
+	}
+	return n
+}
+
+// granules widens bytes lo to hi of a range to whole granules.
+func (v *version) granules(id, lo, hi uint64) (uint64, uint64) {
+	return lo - lo%granuleBytes, min((hi+granuleBytes-1)/granuleBytes*granuleBytes, v.bytesOf(id))
+}
+
+func (f *fetcher) local(p *piece, id, lo, address uint64) error {
+	v, slot := f.v, f.g.arena.memory[address:]
+	if err := f.ctx.Err(); err != nil {
+		return err
+	}
+	copy(p.dst, slot[lo:])
+	if v.Checksums {
+		start, end := v.granules(id, lo, lo+uint64(len(p.dst)))
+		p.data, p.sums, p.start = slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start
+		if !verify(p.data, p.sums, p.start, v.ID) {
+			return f.salvage(p.dst, p.offset)
+		}
+	}
+	f.credit(p.from, len(p.dst))
+	return nil
+}
+
+// remote adds p to the batch. after is the part of the caller's buffer that
+// follows p and is yet to be written.
+func (f *fetcher) remote(p *piece, id, lo, address uint64, after []byte) error {
+	v, window := f.v, f.g.window
+	rank, n := window.rankOf[p.from], uint64(len(p.dst))
+	hot := false
+	if !v.Checksums {
+		f.accesses = append(f.accesses, rma.Access{Data: p.dst, Rank: rank, Offset: address + lo})
+	} else {
+		start, end := v.granules(id, lo, lo+n)
+		sums := sumsBytes(end - start)
+		p.data, p.start = p.dst, id*v.rangeBytes+start
+		if end-start != n {
+			p.data = f.take(end - start)
+		}
+		// Where a get is a plain copy, each piece is verified before the next
+		// pushes it out of the cache.
+		hot = window.Immediate(rank)
+		if trailer := sumsBytes(end); hot && end == v.rangeBytes && end-start == n && trailer <= min(uint64(len(after)), granuleBytes) {
+			// The checksums follow the range, so one get brings both.
+			p.sums = after[trailer-sums : trailer]
+			f.accesses = append(f.accesses, rma.Access{Data: p.dst[:n+trailer], Rank: rank, Offset: address + start})
+		} else {
+			p.sums = f.take(sums)
+			f.accesses = append(f.accesses,
+				rma.Access{Data: p.data, Rank: rank, Offset: address + start},
+				rma.Access{Data: p.sums, Rank: rank, Offset: address + v.sumsAt(start)})
+		}
+	}
+	f.pieces, f.bytes = append(f.pieces, *p), f.bytes+n
+	if hot || f.bytes >= batchBytes || len(f.pieces) >= batchPieces || f.used > scratchBytes/2 {
+		return f.flush()
+	}
+	return nil
+}
+
+func (l *loader) take(bytes uint64) []byte {
+	const cacheLine = 64
+	part := l.scratch[l.used:][:bytes]
+	l.used += (bytes + cacheLine - 1) / cacheLine * cacheLine
+	return part
+}
+
+// flush fetches and verifies the batch.
+func (f *fetcher) flush() error {
+	if len(f.pieces) == 0 {
+		return nil
+	}
+	defer f.reset()
+	failure := f.g.window.Get(f.ctx, f.accesses...)
+	if failure != nil {
+		if err := f.g.excuse(failure); err != nil {
+			return err
+		}
+	}
+	for i := range f.pieces {
+		p := &f.pieces[i]
+		if failure != nil || f.v.Checksums && !verify(p.data, p.sums, p.start, f.v.ID) {
+			if err := f.salvage(p.dst, p.offset); err != nil {
+				return err
+			}
+			continue
+		}
+		if len(p.data) > len(p.dst) {
+			copy(p.dst, p.data[p.offset-p.start:])
+		}
+		f.credit(p.from, len(p.dst))
+	}
+	return f.ctx.Err()
+}
+
+func (f *fetcher) credit(from, bytes int) {
+	g := f.g
+	g.processes[from].read.Bytes += uint64(bytes)
+	if from == g.me {
+		g.stats.LocalBytes += uint64(bytes)
+	} else {
+		g.stats.RemoteBytes += uint64(bytes)
+	}
+}

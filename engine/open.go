@@ -1,0 +1,130 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/rma"
+)
+
+// Open makes an empty store over the ranks of comm. It is collective.
+//
+// The program goes on using comm, or [Store.Comm] if there are spares. Recover
+// revokes it and returns its successor.
+func Open(comm *rma.Comm, config Config) (*Store, error) {
+	if comm == nil {
+		return nil, invalidf("the communicator is nil")
+	}
+	if err := comm.Err(); err != nil && !errors.Is(err, rma.ErrRankFailed) {
+		return nil, err
+	}
+	// Until the group has communicators of its own, it meets and votes on comm.
+	g := &group{me: comm.Rank(), user: comm, control: comm, opened: comm.Size() - config.Spares, timeout: cmp.Or(config.Timeout, defaultTimeout)}
+	s := newState(0)
+	s.configure(config)
+	c := newCall(context.Background())
+	if err := g.vote(c, g.introduce(c, s)); err != nil {
+		g.dropArena()
+		return nil, err
+	}
+	teams, err := g.form(comm)
+	if err = g.vote(c, err); err == nil {
+		err = g.openWindow(c, teams.all, config.ReserveBytes)
+	}
+	if err != nil {
+		g.dropArena()
+		return nil, err
+	}
+	g.user, g.control, g.all = teams.user, teams.control, teams.all
+	g.stores, g.adopted = []*state{s}, 1
+	return &Store{g: g, state: s}, nil
+}
+
+var nodeGbps = sync.OnceValue(func() (gbps float64) {
+	found, _ := ports.List("/sys") // without them, all links count as equal
+	for _, p := range found {
+		if p.Active {
+			gbps += p.Gbps
+		}
+	}
+	return gbps
+})
+
+// introduce reserves the arena and tells every rank where the others run.
+func (g *group) introduce(c call, s *state) error {
+	config, host := s.config, rma.Library().Host
+	var space uint64
+	err := config.validate(g.opened)
+	if err == nil {
+		g.arena, err = newArena(config.ReserveBytes)
+	}
+	if err == nil {
+		space = uint64(len(g.arena.memory))
+		err = g.arena.commit(0, config.ReserveBytes)
+	}
+	all, err := g.meet(c, forOpen, s, err, space, xxh3.HashString(cmp.Or(config.Domain, host)), xxh3.HashString(host),
+		math.Float64bits(cmp.Or(config.LinkGbps, nodeGbps())))
+	if err != nil {
+		return err
+	}
+	g.space = space
+	for id, words := range all {
+		world := g.control.WorldRank(id)
+		g.space = min(g.space, words[0])
+		g.processes = append(g.processes, process{world: world, domain: words[1], node: words[2], gbps: math.Float64frombits(words[3])})
+		g.inAll = append(g.inAll, id)
+	}
+	g.workers, g.spares = slices.Clone(g.inAll[:g.opened]), slices.Clone(g.inAll[g.opened:])
+	return nil
+}
+
+// form makes the group's first communicators.
+func (g *group) form(comm *rma.Comm) (t teams, err error) {
+	if t.all, err = comm.Dup(); err != nil {
+		return t, err
+	}
+	if len(g.spares) == 0 {
+		return teams{user: comm, control: t.all, all: t.all}, nil
+	}
+	if g.spare() {
+		return t, nil
+	}
+	if t.user, err = comm.Subset(g.workers); err == nil {
+		t.control, err = comm.Subset(g.workers)
+	}
+	return t, err
+}
+
+// openWindow exposes the arena. Creating a window is the one step that a death
+// can turn fatal, so where exposing costs nothing all of it is exposed, once.
+func (g *group) openWindow(c call, all *rma.Comm, reserveBytes uint64) error {
+	bytes := offheap.RoundUp(reserveBytes)
+	if bytes == 0 && !rma.Library().PinsMemory {
+		bytes = g.space
+	}
+	if bytes == 0 {
+		return nil
+	}
+	e, err := g.expose(c.wait, all, g.inAll, bytes)
+	if err := g.vote(c, err); err != nil {
+		g.arena = nil // a window may be left on it, so it must stay mapped
+		return err
+	}
+	g.adopt(e)
+	return nil
+}
+
+func (g *group) dropArena() {
+	if g.arena != nil {
+		_ = offheap.Unmap(g.arena.memory) // cannot fail: it is mapped
+		g.arena = nil
+	}
+}
