@@ -46,9 +46,11 @@ func (l Launcher) Survives() bool {
 
 // Detect finds the launcher: the one that RMASTORE_MPIRUN names, or else the
 // first on PATH of the kind that this binary was built for.
-func Detect() (Launcher, error) {
-	if name := os.Getenv("RMASTORE_MPIRUN"); name != "" {
-		launcher, err := identify(name)
+func Detect() (Launcher, error) { return detect(os.Getenv("RMASTORE_MPIRUN")) }
+
+func detect(override string) (Launcher, error) {
+	if override != "" {
+		launcher, err := identify(override)
 		if err != nil {
 			return Launcher{}, fmt.Errorf("RMASTORE_MPIRUN: %w", err)
 		}

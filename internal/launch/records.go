@@ -25,9 +25,9 @@ var watcherScript string
 // "--mca" for their own wherever these stand.
 var watcherCommand = []string{"/bin/sh", "-c", `eval "$RMASTORE_WATCHER";`, "rmastore-rank"}
 
-func watcherEnv(mark, fifo string, program []string) string {
-	return fmt.Sprintf("RMASTORE_WATCHER=mark=%s fifo=%s; set -- %s\n%s",
-		quote(mark), quote(fifo), quote(program...), watcherScript)
+func watcherEnv(mark, fifo string, linger bool, program []string) string {
+	return fmt.Sprintf("RMASTORE_WATCHER=mark=%s fifo=%s linger=%t; set -- %s\n%s",
+		quote(mark), quote(fifo), linger, quote(program...), watcherScript)
 }
 
 // quote returns words as a shell reads them back.
@@ -55,10 +55,11 @@ func Deliver(document []byte) error {
 type ledger struct {
 	// changed is called after a rank has ended. It must not block.
 	changed func(Fate)
+	janitor *janitor // nil unless the ranks are on this node
 
 	mu       sync.Mutex
 	fates    []Fate
-	groups   []int // the process group of each rank on this node, or 0
+	groups   []int // the process group of each running rank on this node, or 0
 	document []byte
 }
 
@@ -84,13 +85,26 @@ func (l *ledger) enter(record string) {
 	}
 	switch words[0] {
 	case "start":
-		l.groups[rank] = value
+		if value > 1 { // to kill, 0 and 1 mean far more than one group
+			l.setGroup(rank, value)
+		}
 	case "exit":
-		l.fates[rank] = Fate{Known: true, ExitCode: value}
-		l.changed(l.fates[rank])
+		l.end(rank, Fate{Known: true, ExitCode: value})
 	case "signal":
-		l.fates[rank] = Fate{Known: true, Signal: syscall.Signal(value)}
-		l.changed(l.fates[rank])
+		l.end(rank, Fate{Known: true, Signal: syscall.Signal(value)})
+	}
+}
+
+func (l *ledger) end(rank int, fate Fate) {
+	l.fates[rank] = fate
+	l.setGroup(rank, 0)
+	l.changed(fate)
+}
+
+func (l *ledger) setGroup(rank, group int) {
+	if l.janitor != nil {
+		l.groups[rank] = group
+		l.janitor.watch(l.groups)
 	}
 }
 
@@ -100,9 +114,9 @@ func (l *ledger) killRemaining() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for rank, group := range l.groups {
-		if group > 1 && !l.fates[rank].Known {
+		if group != 0 {
 			_ = syscall.Kill(-group, syscall.SIGKILL) // most are gone already
-			l.groups[rank] = 0
+			l.setGroup(rank, 0)
 		}
 	}
 }

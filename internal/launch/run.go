@@ -29,7 +29,7 @@ const (
 //
 // However it ends, no rank and no shared-memory file is left on this node.
 func Run(ctx context.Context, job Job) (Result, error) {
-	launcher, err := Detect()
+	launcher, err := detect(job.getenv("RMASTORE_MPIRUN"))
 	if err != nil {
 		return Result{}, err
 	}
@@ -42,6 +42,10 @@ func Run(ctx context.Context, job Job) (Result, error) {
 			return Result{}, err
 		}
 		defer func() { _ = os.RemoveAll(r.scratch) }()
+		if r.ledger.janitor, err = startJanitor(r.scratch); err != nil {
+			return Result{}, err
+		}
+		defer r.ledger.janitor.dismiss()
 	}
 	return r.run(ctx)
 }
@@ -117,7 +121,7 @@ func (r *run) run(ctx context.Context) (Result, error) {
 
 func (r *run) command(ctx context.Context, fifo string) *exec.Cmd {
 	job := r.job
-	job.Env = append(slices.Clone(job.Env), watcherEnv(r.mark, fifo, job.Program))
+	job.Env = append(slices.Clone(job.Env), watcherEnv(r.mark, fifo, r.launcher.ULFM, job.Program))
 	args, env := commandLine(r.launcher, job, thisMachine(), r.scratch)
 
 	cmd := exec.CommandContext(ctx, r.launcher.Path, append(args, watcherCommand...)...)

@@ -139,6 +139,15 @@ func TestFailedJobsAreReported(t *testing.T) {
 	})
 }
 
+func TestLastWordsOfFailingRanksArrive(t *testing.T) {
+	for range 5 {
+		_, stdout, stderr := run(t, launch.Job{Ranks: 3, Program: []string{"sh", "-c", "echo out; echo err >&2; exit 3"}})
+		if strings.Count(stdout, "out\n") != 3 || strings.Count(stderr, "err\n") != 3 {
+			t.Fatalf("stdout %q, stderr %q", stdout, stderr)
+		}
+	}
+}
+
 func TestArgumentsStayText(t *testing.T) {
 	canary := filepath.Join(t.TempDir(), "canary")
 	args := []string{

@@ -1,5 +1,5 @@
 # Runs one rank, reports how it ended, and ends the same way so that the MPI
-# sees it. Run puts mark, fifo and the program's arguments in front of this.
+# sees it. Run sets mark, fifo, linger and the arguments in front of this.
 unset RMASTORE_WATCHER
 export RMASTORE_MARK="$mark"
 rank=${OMPI_COMM_WORLD_RANK:-${PMIX_RANK:-${PMI_RANK:-$PMI_ID}}}
@@ -18,6 +18,10 @@ report() {
 
 # Launchers send these to the whole process group; they are for the program.
 trap : USR1 USR2 ALRM CONT
+# These end the job. Stay until the program has gone, so that the launcher goes
+# on to kill one that ignores them, and report nothing: its status is not its own.
+stopped=
+trap stopped=yes HUP INT TERM
 # Hydra sends this one to all ranks when one leaves without MPI_Finalize.
 [ -z "${PMI_RANK:-}" ] || trap '' USR1
 
@@ -27,14 +31,20 @@ trap : USR1 USR2 ALRM CONT
 spare=9
 [ "${PMI_FD:-}" != 9 ] || spare=8
 eval "{ (exec \"\$@\" 2>&$spare $spare>&-); status=\$?; } $spare>&2 2>/dev/null"
+[ -z "$stopped" ] || exit 1
 
 case $status in
 129 | 13[0-9] | 14[0-3] | 15[2389]) # 128 plus a signal that kills
 	report signal "$rank" $((status - 128))
 	ulimit -c 0
-	trap - USR1 USR2 ALRM
+	trap - HUP INT TERM USR1 USR2 ALRM
 	kill -$((status - 128)) $$
 	;;
-*) report exit "$rank" $status ;;
+*)
+	report exit "$rank" $status
+	# Open MPI 5 drops what it has not yet read from a rank that exits with an
+	# error or without MPI_Finalize: its last words, in most runs.
+	[ "$linger" = false ] || sleep 0.05
+	;;
 esac
 exit $status

@@ -24,7 +24,8 @@ int main(int argc, char **argv) {
 	MPI_Init(&argc, &argv);
 	MPI_Comm_rank(MPI_COMM_WORLD, &rank);
 	MPI_Comm_size(MPI_COMM_WORLD, &size);
-	setvbuf(stdout, NULL, _IOLBF, 0);
+	static char line[256];
+	setvbuf(stdout, line, _IOLBF, sizeof line);
 
 	/* Page-aligned, because MPICH 4.0 over UCX reads other windows at a wrong offset. */
 	int *mine = aligned_alloc(4096, 4096), theirs = -1;

@@ -1,0 +1,79 @@
+package launch
+
+import (
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+)
+
+func newTestFilter() (*filter, *strings.Builder, *[]string) {
+	out, records := new(strings.Builder), new([]string)
+	return &filter{
+		mu: new(sync.Mutex), out: out, mark: []byte("\x1eMARK "), stripNUL: true, chatter: new(chatter),
+		record: func(record string) { *records = append(*records, record) },
+	}, out, records
+}
+
+func write(t *testing.T, f *filter, text string) {
+	t.Helper()
+	if n, err := f.Write([]byte(text)); n != len(text) || err != nil {
+		t.Fatal(n, err)
+	}
+}
+
+func TestRecordsAreFoundWhereverTheStreamIsCut(t *testing.T) {
+	const (
+		stream = "one\n\x1eMARK exit 0 0\nhalf\x1eMARK sig\x00nal 1 9\n a line\n\x00\x1eOTHER exit 2 0\n\x1eMA"
+		want   = "one\nhalf a line\n\x1eOTHER exit 2 0\n\x1eMA"
+	)
+	for first := range len(stream) {
+		for second := first; second < len(stream); second++ {
+			f, out, records := newTestFilter()
+			for _, piece := range []string{stream[:first], stream[first:second], stream[second:]} {
+				write(t, f, piece)
+			}
+			f.flush()
+			if out.String() != want || !slices.Equal(*records, []string{"exit 0 0", "signal 1 9"}) {
+				t.Fatalf("cut at %d and %d: output %q, records %q", first, second, out, *records)
+			}
+		}
+	}
+}
+
+func TestProgressIsNotHeldBack(t *testing.T) {
+	f, out, _ := newTestFilter()
+	write(t, f, "\r[==>  ] 40%")
+	if out.String() != "\r[==>  ] 40%" {
+		t.Errorf("got %q", out)
+	}
+}
+
+func TestOnlyExpectedChatterIsSetAside(t *testing.T) {
+	rule := strings.Repeat("-", 74) + "\n"
+	noise := "[n:1] PMIX ERROR: BAD-PARAM in file ../src/event/pmix_event_notification.c at line 1033\n" +
+		rule + "WARNING: The selected 'osc' module 'rdma' is not tested for post-failure\noperation\n\nscenarios: {}\n" + rule +
+		"3 more processes have sent help message help-mpi-ft.txt / module:untested:failundef\n"
+	news := "[n:1] *** An error occurred in MPI_Barrier\n" + rule + "MPI_ABORT was invoked on rank 0\n" + rule
+	stream := noise + news + noise + news
+	for _, pieces := range [][]string{{stream}, slices.Collect(strings.Lines(stream))} {
+		f, out, _ := newTestFilter()
+		for _, piece := range pieces {
+			write(t, f, piece)
+		}
+		f.flush()
+		if out.String() != news+news || string(f.chatter.aside) != noise+noise {
+			t.Errorf("in %d pieces, shown:\n%s\nset aside:\n%s", len(pieces), out, f.chatter.aside)
+		}
+	}
+}
+
+func TestDamagedRecordsAreIgnored(t *testing.T) {
+	l := ledger{fates: make([]Fate, 2), changed: func(Fate) {}}
+	for _, record := range []string{"", "exit 0", "exit 2 0", "exit -1 0", "exit 0 0text", "exit  0", "document 6 YWJj"} {
+		l.enter(record)
+	}
+	if !slices.Equal(l.fates, make([]Fate, 2)) || l.document != nil {
+		t.Errorf("fates %v, document %q", l.fates, l.document)
+	}
+}

@@ -1,0 +1,36 @@
+package launch_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/mpitest"
+)
+
+func TestFatesArriveFromOtherNodes(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	program := mpitest.Compile(t, "testdata/ranks.c")
+	env := mpitest.Nodes(t, 2, 2)
+	job := func(program ...string) launch.Job {
+		return launch.Job{Ranks: 4, Program: program, Env: env, Grace: time.Second}
+	}
+
+	_, stdout, stderr := run(t, job("sh", "-c", `echo $OMPI_COMM_WORLD_RANK $(uname -n) "$0"`, "it's : $(text)"))
+	want := "0 node0 it's : $(text)\n1 node0 it's : $(text)\n2 node1 it's : $(text)\n3 node1 it's : $(text)\n"
+	if strings.Join(sortedLines(stdout), "") != want {
+		t.Fatalf("the ranks are not on two nodes:\n%s%s", stdout, stderr)
+	}
+
+	result, stdout, stderr := run(t, job(program, "slow", "leave", "kill", "slow"))
+	if !slices.Equal(result.Fates, []launch.Fate{ok, ok, killed, ok}) || !strings.Contains(stdout, "rank 1 read 102\n") || stderr != "" {
+		t.Errorf("%v\n%s%s", result, stdout, stderr)
+	}
+
+	result, _, stderr = run(t, job(program, "leave", "kill", "hang", "3"))
+	if !slices.Equal(result.Fates, []launch.Fate{ok, killed, unknown, exited(3)}) {
+		t.Errorf("%v\n%s", result, stderr)
+	}
+}
