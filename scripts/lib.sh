@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # Sourced by the scripts beside it.
 
 scripts=$(cd "${BASH_SOURCE[0]%/*}" && pwd -P)
