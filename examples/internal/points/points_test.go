@@ -1,0 +1,150 @@
+package points
+
+import (
+	"flag"
+	"io"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+)
+
+// TestMain fixes the seed of the property tests, unless -rapid.seed gives another.
+func TestMain(m *testing.M) {
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
+// read parses a file as if args had been given on the command line.
+func read(file, args string) (Set, error) {
+	var options Options
+	flags := flag.NewFlagSet("", flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	options.AddFlags(flags)
+	if err := flags.Parse(strings.Fields(args)); err != nil {
+		return Set{}, err
+	}
+	return options.Read(strings.NewReader(file))
+}
+
+func TestWaysToSaveTheSamePoints(t *testing.T) {
+	for _, file := range []string{
+		"1.5,-2\n1234.25,4",
+		"sep=;\nx;y\n1,5;-2\n1.234,25;4\n;\n",
+		"Survey of 2024\n\nx,y,\ncm,kg,\n1.5, -2,\n# checked\n1234.25, 4,\n",
+		"Exported on 2024-01-05, 10:00\n  1.5   -2\n1.23425D+03\t4",
+		"1,5 −2\n1234,25 4",
+		"\"1,5\",\"-2\"\n\"1\u00a0234,25\",4",
+		"1.5,-2\n\"1,234.25\",4",
+		",x,y\n0,1.5,-2\n1,1234.25,4",
+		"\tx\ty\n\t1,5\t-2\n\t1234,25\t4",
+		"x,y,species\n1.5,-2,Iris setosa\n1234.25,4",
+		"name,x,y\np1,1.5,-2\np2,1234.25,4",
+		"x|y\n1.5|-2\nx|y\n1234.25|4",
+	} {
+		if got, err := read(file, ""); err != nil || got.Dims != 2 || !slices.Equal(got.Values, []float64{1.5, -2, 1234.25, 4}) {
+			t.Errorf("%q: got %+v, %v", file, got, err)
+		}
+	}
+}
+
+func TestAmbiguityIsRefusedAndItsFixWorks(t *testing.T) {
+	for _, c := range []struct {
+		file, message, fix string
+		want               []float64
+	}{
+		{"1,234;5", `line 1: "1,234"`, "--decimal comma", []float64{1.234, 5}},
+		{"1,234\t5", `line 1: "1,234"`, "--decimal point", []float64{1234, 5}},
+		{"x;y\n5;1.234", `line 2: "1.234"`, "--decimal comma", []float64{5, 1234}},
+		{"1,5;2.345", `line 1: column 2: "2.345"`, "--decimal", nil},
+		{"x\n1,5\n2,25", `line 2: "1,5"`, "--delimiter semicolon", []float64{1.5, 2.25}},
+		{"1,5\n2,05", `line 1: "1,5"`, "--delimiter comma", []float64{1, 5, 2, 5}},
+		{"0,1\n0.5,3", `line 1: "0,1"`, "--columns 1-2", []float64{0, 1, 0.5, 3}},
+	} {
+		if _, err := read(c.file, ""); err == nil || !strings.Contains(err.Error(), c.message) || !strings.Contains(err.Error(), c.fix) {
+			t.Errorf("%q: got %v, want %s and %s", c.file, err, c.message, c.fix)
+		}
+		if got, err := read(c.file, c.fix); c.want != nil && (err != nil || !slices.Equal(got.Values, c.want)) {
+			t.Errorf("%q with %s: got %v, %v", c.file, c.fix, got.Values, err)
+		}
+	}
+}
+
+func TestBadRowsAreNamedNotDropped(t *testing.T) {
+	for file, want := range map[string]string{
+		"":                     "no points",
+		"1;2\n3,4\n5,6":        "line 1 has 1",
+		"x,y":                  `line 1: "x,y" holds no number`,
+		"1,2,3\n\n4,5":         `line 3: "4,5" has 2 values, but line 1 has 3`,
+		"1,2\n3,4,5\n6,7,8":    "line 2",
+		"x,y\n1,5,2,5":         "4 values under the 2 names",
+		"NaN,NaN\n1,2":         `line 1: column 1: "NaN" is not a finite`,
+		"1,2\n-inf,2":          `line 2: column 1: "-inf"`,
+		"1,2\n#N/A,2":          `line 2: column 1: "#N/A"`,
+		"1,2\n1e999,2":         "too large",
+		"1,2\n0x10,2":          `"0x10" is not a number`,
+		"x,y\nabout 1,2\n3,4":  `line 2: column 1: "about 1"`,
+		"about 1 2\n3 4\n5 6":  "line 1 has 3",
+		"1.5 cm,2\n2.5 cm,3":   `line 1: column 1: "1.5 cm"`,
+		"1,2,3\n4,,6":          "line 2: column 2",
+		"1.5\t2\n1 234\t5":     `line 2: column 1: "1 234"`,
+		"1,2\n3,4\nTotal,6":    `line 3: column 1: "Total"`,
+		"1,5;2\n1.23.4,5;2,25": `line 2: column 1: "1.23.4,5"`,
+	} {
+		if got, err := read(file, ""); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, %v; want %q", file, got.Values, err, want)
+		}
+	}
+}
+
+func TestWhatIsLeftOutIsNoted(t *testing.T) {
+	got, err := read(",x,gone,kind,y\n0,1.5,,cat,2\n1,3,,dog,4", "")
+	if notes := strings.Join(got.Notes, "\n"); err != nil || got.Len() != 2 || got.Dims != 2 || strings.Count(notes, "left out") != 3 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestRoundTripInAnyDialect(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		dims := rapid.IntRange(2, 5).Draw(t, "dims")
+		delimiter := rapid.SampledFrom([]string{",", ", ", ";", "\t", " ", "   "}).Draw(t, "delimiter")
+		quote := rapid.SampledFrom([]string{"", `"`}).Draw(t, "quote")
+		decimal := "."
+		if (delimiter[0] != ',' || quote != "") && rapid.Bool().Draw(t, "decimal comma") {
+			decimal = ","
+		}
+		file := rapid.SampledFrom([]string{"", "Run 7 of the survey on Monday\n"}).Draw(t, "title")
+		if file != "" || rapid.Bool().Draw(t, "header") {
+			file += strings.Repeat("x"+delimiter, dims-1) + "y\n"
+		}
+		var want []float64
+		for range rapid.IntRange(1, 6).Draw(t, "rows") {
+			cells := make([]string, dims)
+			for i := range cells {
+				value := rapid.Float64Range(-math.MaxFloat32, math.MaxFloat32).Draw(t, "value")
+				want = append(want, value)
+				cells[i] = quote + strings.Replace(strconv.FormatFloat(value, 'e', 16, 64), ".", decimal, 1) + quote
+			}
+			file += strings.Join(cells, delimiter) + "\n"
+		}
+		if got, err := read(file, ""); err != nil || got.Dims != dims || !slices.Equal(got.Values, want) {
+			t.Fatalf("%q: got %+v, %v", file, got, err)
+		}
+	})
+}
+
+func FuzzRead(f *testing.F) {
+	f.Add("x;y\n1.234,5;2\n")
+	f.Add(",a,b\n0,1,cat\n1,\"2\"\n")
+	f.Fuzz(func(t *testing.T, file string) {
+		got, err := read(file, "")
+		if err == nil && (got.Len() == 0 || got.Len()*got.Dims != len(got.Values) || slices.ContainsFunc(got.Values, func(v float64) bool { return math.IsNaN(v) || math.IsInf(v, 0) })) {
+			t.Fatalf("accepted as %+v", got)
+		}
+	})
+}
