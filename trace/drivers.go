@@ -19,7 +19,7 @@ var driverTracepoints = []struct {
 		"input_ibhdr", "pio_output_ibhdr", "sdma_output_ibhdr", "ack_output_ibhdr",
 		"hfi1_sdma_user_reqinfo", "hfi1_sdma_user_completion",
 	}},
-	{"rdmavt", []string{"rvt_post_one_wr", "rvt_send_complete"}},
+	{"rdmavt", []string{"rvt_post_one_wr", "rvt_qp_send_completion"}},
 }
 
 // A driverWatch is a copy of bpf/tally.c on each tracepoint.

@@ -68,7 +68,7 @@ var layerOf = map[jobHook]tracereport.Layer{
 	jobHookHOOK_BEGIN:     tracereport.Phases,
 }
 
-// returnHook gives the probe at the return of the functions that have one.
+// returnHook gives the probe at the return of the calls that complete transfers.
 var returnHook = map[jobHook]jobHook{
 	jobHookHOOK_SYNC: jobHookHOOK_SYNC_RETURN,
 	jobHookHOOK_WAIT: jobHookHOOK_WAIT_RETURN,

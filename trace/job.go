@@ -33,16 +33,19 @@ type job struct {
 	following, collecting sync.WaitGroup
 }
 
-func newJob(log *logbook, start clock, perfEvents bool) (*job, error) {
+func newJob(log *logbook, start clock, config Config) (*job, error) {
 	j := &job{log: log, timeline: newTimeline(start)}
 	// Multi-uprobe links are quicker to place and remove, and any kernel that has
 	// them also lets a probe wait for a page.
-	multi := !perfEvents && features.HaveBPFLinkUprobeMulti() == nil
+	multi := !config.perfEvents && features.HaveBPFLinkUprobeMulti() == nil
 	if err := j.load(multi); err != nil {
 		j.release()
 		return nil, err
 	}
-	j.prober = newProber(log, start, &j.objects, multi)
+	j.prober = newProber(log, start, &j.objects, multi, !config.NoCompletion)
+	if config.NoCompletion {
+		log.notef("as asked, transfers are not timed")
+	}
 	j.following.Go(j.follow)
 	j.collecting.Go(j.collect)
 	return j, nil

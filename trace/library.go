@@ -11,10 +11,10 @@ import (
 // A library is what matters to the tracer in one ELF file, be it a shared
 // library or a program.
 type library struct {
-	entries, returns []probe
-	entryPoint       uint64 // as a file offset
-	oddMarks         bool   // some phase marks are in a form that we cannot read
-	segments         []elf.ProgHeader
+	entries    []probe
+	entryPoint uint64 // as a file offset
+	oddMarks   bool   // some phase marks are in a form that we cannot read
+	segments   []elf.ProgHeader
 
 	// How to read MPI's handles, as struct process of bpf/handles.h has it, but
 	// with addresses as linked.
@@ -50,9 +50,6 @@ func readLibrary(r io.ReaderAt) *library {
 			offset += cheapestEntry(readAt(r, offset, 32))
 		}
 		lib.entries = append(lib.entries, probe{offset: offset, hook: f.hook, call: uint32(call), detail: f.detail})
-		if hook, ok := returnHook[f.hook]; ok {
-			lib.returns = append(lib.returns, probe{offset: offset, hook: hook})
-		}
 	}
 
 	if lib.hasMPI = symbols["PMPI_Get"] != 0; !lib.hasMPI {

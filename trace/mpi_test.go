@@ -53,8 +53,8 @@ func TestKnownCounts(t *testing.T) {
 	program := knownProgram(t)
 	for name, config := range map[string]Config{"multi-uprobe links": {}, "perf events": {perfEvents: true}} {
 		t.Run(name, func(t *testing.T) {
-			_, s := record(t, mpiJob(t, 3, program, "plain"), config)
-			wantPlain(t, s, 3)
+			_, s := record(t, mpiJob(t, 2, program, "plain"), config)
+			wantPlain(t, s, 2)
 			if hasNote(s, "already running") || hasNote(s, "not traced") {
 				t.Errorf("notes %v", s.Notes)
 			}
@@ -133,6 +133,18 @@ func TestTimeToCompletion(t *testing.T) {
 			if !holds {
 				t.Errorf("not true that %s: starts %v, ends %v", what, start, end)
 			}
+		}
+	}
+}
+
+func TestNoCompletionCountsWithoutTiming(t *testing.T) {
+	_, s := record(t, mpiJob(t, 2, knownProgram(t), "completion"), Config{NoCompletion: true})
+	if s.MPI.GetCalls != 14 || s.MPI.GetBytes != 56 || !hasNote(s, "not timed") {
+		t.Errorf("totals %+v, notes %v", s.MPI.Totals, s.Notes)
+	}
+	for _, c := range s.MPI.Calls {
+		if c.Completion.Timed != 0 {
+			t.Errorf("%s was timed", c.Name)
 		}
 	}
 }

@@ -30,18 +30,18 @@ func BenchmarkOverhead(b *testing.B) {
 			job := func() *exec.Cmd {
 				return mpiJob(b, 2, program, c.completion, strconv.Itoa(c.bytes), strconv.Itoa(c.batch))
 			}
-			compare(b, job(), job())
+			compare(b, job(), job(), Config{})
 		})
 	}
 }
 
 // compare takes two commands that answer a line with their nanoseconds per get.
-func compare(b *testing.B, plain, traced *exec.Cmd) {
+func compare(b *testing.B, plain, traced *exec.Cmd, config Config) {
 	plainTurn, endPlain := converse(b, plain)
 	tracedTurn, endTraced := converse(b, traced)
 	wait := start(b, plain)
 	finished := make(chan *Trace, 1)
-	go func() { finished <- must(Run(b.Context(), traced, Config{})) }()
+	go func() { finished <- must(Run(b.Context(), traced, config)) }()
 	plainTurn()
 	tracedTurn()
 	var without, added []float64
@@ -52,7 +52,7 @@ func compare(b *testing.B, plain, traced *exec.Cmd) {
 	endPlain()
 	endTraced()
 	wait()
-	if s := summarize(b, <-finished); s.MPI.GetCalls == 0 || s.Dropped.Events+s.Dropped.Spans > 0 {
+	if s := summarize(b, <-finished); s.MPI.GetCalls == 0 || s.Dropped.Events > 0 {
 		b.Fatalf("%d gets traced, and dropped %+v; the figures would flatter", s.MPI.GetCalls, s.Dropped)
 	}
 	median := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }

@@ -21,7 +21,8 @@ type prober struct {
 	log     *logbook
 	start   clock
 	objects *jobObjects
-	multi   bool
+	multi   bool // links hold many uprobes each
+	timed   bool // the calls that complete transfers are probed too
 
 	mu        sync.Mutex
 	all       []*process // by id
@@ -53,9 +54,9 @@ type libraryKey struct {
 	modified time.Time
 }
 
-func newProber(log *logbook, start clock, objects *jobObjects, multi bool) *prober {
+func newProber(log *logbook, start clock, objects *jobObjects, multi, timed bool) *prober {
 	return &prober{
-		log: log, start: start, objects: objects, multi: multi,
+		log: log, start: start, objects: objects, multi: multi, timed: timed,
 		live: map[int]*process{}, libraries: map[libraryKey]*library{},
 	}
 }
@@ -200,9 +201,18 @@ func (pr *prober) probeFile(p *process, m mapping, isProgram bool) error {
 		pr.log.notef("some phase marks in %s are ignored: they must be phase:begin or phase:end, with the name in a register", m.path)
 	}
 
-	entries := lib.entries
+	var entries, returns []probe
 	if isProgram && lib.entryPoint != 0 {
-		entries = append([]probe{{offset: lib.entryPoint, hook: jobHookHOOK_ENTRY_POINT}}, entries...)
+		entries = append(entries, probe{offset: lib.entryPoint, hook: jobHookHOOK_ENTRY_POINT})
+	}
+	for _, entry := range lib.entries {
+		hook, completes := returnHook[entry.hook]
+		if completes && pr.timed {
+			returns = append(returns, probe{offset: entry.offset, hook: hook})
+		}
+		if !completes || pr.timed {
+			entries = append(entries, entry)
+		}
 	}
 	// The descriptor, unlike the path, is sure to be the file that was read.
 	target, err := link.OpenExecutable(fmt.Sprintf("/proc/self/fd/%d", file.Fd()))
@@ -219,7 +229,7 @@ func (pr *prober) probeFile(p *process, m mapping, isProgram bool) error {
 			pr.log.source(layer, "uprobes in "+m.path)
 		}
 	}
-	return pr.attach(p, lib.returns, target.UretprobeMulti, target.Uretprobe)
+	return pr.attach(p, returns, target.UretprobeMulti, target.Uretprobe)
 }
 
 func (pr *prober) attach(p *process, probes []probe,

@@ -38,7 +38,7 @@ func newSession(config Config) (*session, error) {
 	if s.network, err = watchNetwork(s.log, s.start, "/sys", config.Devices); err != nil {
 		return nil, err
 	}
-	if s.job, err = newJob(s.log, clock(now.Nano()), config.perfEvents); err != nil {
+	if s.job, err = newJob(s.log, clock(now.Nano()), config); err != nil {
 		s.log.missing("MPI calls, transport calls and phases", err)
 	}
 	return s, nil

@@ -30,6 +30,10 @@ type Config struct {
 	// adapters or ports ("mlx5_0", "mlx5_0:1"). Empty means all that carry traffic.
 	Devices []string
 
+	// NoCompletion leaves flush, wait and test calls unprobed, so transfers are
+	// counted but not timed. It is for programs that make very many such calls.
+	NoCompletion bool
+
 	// perfEvents makes tests take the path of kernels without multi-uprobe links.
 	perfEvents bool
 }

@@ -18,7 +18,7 @@ import (
 	"github.com/rmastore/rmastore/trace"
 )
 
-func init() { root.AddCommand(traceCommand()) }
+func init() { root.AddCommand(newTraceCommand()) }
 
 type traceOptions struct {
 	out, html   string
@@ -27,7 +27,7 @@ type traceOptions struct {
 	config      trace.Config
 }
 
-func traceCommand() *cobra.Command {
+func newTraceCommand() *cobra.Command {
 	var o traceOptions
 	cmd := &cobra.Command{
 		Use:   "trace [flags] {-- COMMAND... | --pid PID | --merge FILE...}",
@@ -57,6 +57,8 @@ In the name of an output file, {host} and {pid} stand for this tracer's own.`,
 	flags.IntVar(&o.pid, "pid", 0, "trace the running process `PID` and its descendants, until it ends or Ctrl-C")
 	flags.BoolVar(&o.merge, "merge", false, "trace nothing, but combine files that --out wrote")
 	flags.StringSliceVar(&o.config.Devices, "device", nil, "watch only the network devices and RDMA adapters in `LIST`")
+	flags.BoolVar(&o.config.NoCompletion, "no-completion", false, "count transfers without timing them, which costs the job less")
+	cmd.MarkFlagsMutuallyExclusive("no-completion", "merge")
 	cmd.MarkFlagsMutuallyExclusive("pid", "merge")
 	cmd.MarkFlagsMutuallyExclusive("device", "merge")
 	return cmd
