@@ -1,0 +1,166 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rmastore/rmastore/hwtest"
+	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/rma"
+)
+
+func init() { root.AddCommand(newDoctorCommand()) }
+
+type doctorOptions struct {
+	launch                           launchOptions
+	ranks                            int
+	timeout                          time.Duration
+	require                          []string
+	json, noKill                     bool
+	anyGoroutine, backgroundProgress bool
+}
+
+// doctorFindings is what --require accepts. A test keeps it equal to a report's.
+var doctorFindings = []string{
+	"mpi", "threads", "window", "integrity", "store", "transport", "one_sided", "ulfm",
+	"survival", "links", "ports", "counters", "locked_memory", "huge_pages", "ebpf",
+}
+
+func newDoctorCommand() *cobra.Command {
+	var o doctorOptions
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Check that this MPI and fabric do what the store relies on",
+		Long: `Doctor tests the MPI, the fabric and the nodes, and says what to change. Each
+finding is pass, fail or unknown. It starts ranks itself, or joins the job under
+mpirun or srun. Where the launcher lets a job outlive a rank, the last check
+kills one of doctor's own.
+
+The exit status is 1 for wrong bytes, an MPI error or a check that did not
+finish, and for a finding in --require that did not pass. Otherwise it is 0,
+also where gets are emulated or a feature such as ULFM is missing.`,
+		Example: `  rmastore doctor
+  rmastore doctor --transport tcp --background-progress
+  rmastore doctor --ranks 16 --mpirun-arg "--hostfile hosts.txt --map-by node"
+  srun --nodes 8 --ntasks-per-node 2 rmastore doctor --json --require one_sided,links`,
+		Args:              cobra.NoArgs,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE:              o.run,
+	}
+	flags := cmd.Flags()
+	flags.IntVarP(&o.ranks, "ranks", "n", 4, "number of ranks to start, unless under mpirun or srun")
+	flags.DurationVar(&o.timeout, "timeout", 30*time.Second, "how long each check may take")
+	flags.StringSliceVar(&o.require, "require", nil, "exit with 1 unless the findings in `LIST` pass")
+	flags.BoolVar(&o.json, "json", false, "print one JSON document")
+	flags.BoolVar(&o.noKill, "no-kill", false, "kill no rank, and leave open whether a death is survived")
+	flags.BoolVar(&o.anyGoroutine, "any-goroutine", false, "start MPI with rma.AnyGoroutine, at MPI_THREAD_MULTIPLE")
+	flags.BoolVar(&o.backgroundProgress, "background-progress", false, "start MPI with rma.BackgroundProgress")
+	o.launch.addFlags(cmd)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("require", cobra.FixedCompletions(doctorFindings, cobra.ShellCompDirectiveNoFileComp)))
+	for _, name := range []string{"ranks", "timeout"} {
+		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions))
+	}
+	return cmd
+}
+
+func (o *doctorOptions) run(cmd *cobra.Command, _ []string) error {
+	if o.timeout <= 0 {
+		return usagef("--timeout must be positive, not %v", o.timeout)
+	}
+	for _, name := range o.require {
+		if !slices.Contains(doctorFindings, name) {
+			return usagef("--require: no finding is called %q; there are %s", name, strings.Join(doctorFindings, ", "))
+		}
+	}
+	if !launch.UnderLauncher() {
+		report, err := o.supervise(cmd)
+		if err != nil {
+			return err
+		}
+		return o.conclude(cmd, report)
+	}
+	if os.Getenv(envDoctorSupervised) != "" {
+		return o.runSupervised(cmd)
+	}
+	// Should MPI abort this rank, the last of these lines says where.
+	report, first := o.suite(cmd.Context(), func(doing string, _ hwtest.Report) {
+		fmt.Fprintln(cmd.ErrOrStderr(), doctorStepPrefix+doing)
+	})
+	if first {
+		return o.conclude(cmd, report)
+	}
+	return doctorRankStatus(report)
+}
+
+func (o *doctorOptions) suite(ctx context.Context, progress func(string, hwtest.Report)) (report hwtest.Report, first bool) {
+	config := hwtest.Config{Timeout: o.timeout, Kill: !o.noKill, Progress: progress}
+	if o.anyGoroutine {
+		config.Options = append(config.Options, rma.AnyGoroutine)
+	}
+	if o.backgroundProgress {
+		config.Options = append(config.Options, rma.BackgroundProgress)
+	}
+	return hwtest.Run(ctx, config)
+}
+
+// runSupervised is a rank of supervise. Each report replaces the one before, so
+// the supervisor has one to show however the job ends.
+func (o *doctorOptions) runSupervised(cmd *cobra.Command) error {
+	deliver := func(report hwtest.Report) error {
+		document, err := json.Marshal(report)
+		if err != nil {
+			return err
+		}
+		return launch.Deliver(document)
+	}
+	report, first := o.suite(cmd.Context(), func(doing string, fallback hwtest.Report) {
+		_ = deliver(fallback) // the last delivery reports what is wrong
+		fmt.Fprintln(cmd.OutOrStdout(), doctorStepPrefix+doing)
+	})
+	if first {
+		if err := deliver(report); err != nil {
+			return err
+		}
+	}
+	return doctorRankStatus(report)
+}
+
+// doctorRankStatus makes the launcher end ranks that may be stuck.
+func doctorRankStatus(report hwtest.Report) error {
+	if !report.OK() {
+		return exitStatus(1)
+	}
+	return nil
+}
+
+// conclude prints the report and returns the command's outcome.
+func (o *doctorOptions) conclude(cmd *cobra.Command, report hwtest.Report) (err error) {
+	var unmet []string
+	for _, f := range report.Findings {
+		if f.Status != hwtest.Pass && slices.Contains(o.require, f.Name) {
+			unmet = append(unmet, f.Name)
+		}
+	}
+	if o.json {
+		err = printJSON(cmd.OutOrStdout(), struct {
+			OK bool `json:"ok"`
+			hwtest.Report
+		}{report.OK() && len(unmet) == 0, report})
+	} else {
+		_, err = fmt.Fprint(cmd.OutOrStdout(), report)
+	}
+	switch {
+	case err != nil:
+		return err
+	case len(unmet) > 0:
+		return fmt.Errorf("required, but did not pass: %s", strings.Join(unmet, ", "))
+	}
+	return doctorRankStatus(report)
+}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rmastore/rmastore/hwtest"
+	"github.com/rmastore/rmastore/internal/launch"
+)
+
+const (
+	envDoctorSupervised = "RMASTORE_DOCTOR_SUPERVISED"
+	// doctorStepPrefix starts the line with which the first rank announces a check.
+	doctorStepPrefix = "rmastore doctor: "
+	// doctorPatience is added to the ranks' time limit, so that theirs comes first.
+	doctorPatience = 10 * time.Second
+)
+
+// supervise runs the suite on new ranks and returns their last report. It ends
+// a job that falls silent, since the launcher and whole ranks can hang too.
+func (o *doctorOptions) supervise(cmd *cobra.Command) (hwtest.Report, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return hwtest.Report{}, err
+	}
+	limit := o.timeout + doctorPatience
+	ctx, cancel := context.WithCancelCause(cmd.Context())
+	defer cancel(nil)
+	silence := time.AfterFunc(limit, func() { cancel(fmt.Errorf("the job was silent for %v, and was ended", limit)) })
+	defer silence.Stop()
+	cmd.SetContext(ctx)
+
+	output, ranksOutput := io.Pipe()
+	var following sync.WaitGroup
+	following.Go(func() { followDoctor(output, cmd.ErrOrStderr(), func() { silence.Reset(limit) }) })
+	result, err := o.launch.run(cmd, launch.Job{
+		Ranks:   o.ranks,
+		Program: append([]string{self}, os.Args[1:]...),
+		Env:     []string{envDoctorSupervised + "=1"},
+		Stdout:  ranksOutput,
+	})
+	_ = ranksOutput.Close() // never fails
+	following.Wait()
+
+	if result.Document == nil {
+		return doctorNotStarted(result, err)
+	}
+	var report hwtest.Report
+	if err := json.Unmarshal(result.Document, &report); err != nil {
+		return report, fmt.Errorf("read the ranks' report: %w", err)
+	}
+	if err != nil && !report.OK() {
+		fmt.Fprintln(cmd.ErrOrStderr(), "rmastore:", err)
+	}
+	return report, nil
+}
+
+// doctorNotStarted is the report of a job in which no rank got to say anything.
+func doctorNotStarted(result launch.Result, cause error) (report hwtest.Report, err error) {
+	if _, usage := errors.AsType[usageError](cause); usage {
+		return report, cause
+	}
+	if cause == nil {
+		cause = fmt.Errorf("%v", result)
+	}
+	for _, name := range doctorFindings {
+		f := hwtest.Finding{Name: name, Status: hwtest.Unknown, Detail: "not checked"}
+		if name == "mpi" {
+			f.Status, f.Critical, f.Detail = hwtest.Fail, true, "no rank started: "+cause.Error()
+			f.Fix = "Get mpirun -n 2 hostname to work first, with the same hosts and options. rmastore must be at the same path on every node."
+		}
+		report.Findings = append(report.Findings, f)
+	}
+	return report, nil
+}
+
+// followDoctor calls alive for each check that the ranks announce, shows it on
+// a terminal, and passes on whatever else they print.
+func followDoctor(ranks io.Reader, stderr io.Writer, alive func()) {
+	terminal := stderrIsTerminal()
+	show := func(status string) {
+		if terminal {
+			fmt.Fprint(stderr, "\r\x1b[K", status)
+		}
+	}
+	defer show("")
+	for lines := bufio.NewReader(ranks); ; {
+		line, err := lines.ReadString('\n')
+		if _, doing, step := strings.Cut(line, doctorStepPrefix); step {
+			alive()
+			show(strings.TrimSpace(doing) + "... ")
+		} else {
+			fmt.Fprint(stderr, line)
+		}
+		if err != nil {
+			return
+		}
+	}
+}

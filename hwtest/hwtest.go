@@ -1,0 +1,101 @@
+// Package hwtest checks that an MPI and its fabric do what the store relies
+// on, and says what to change where they do not. It is the suite behind
+// "rmastore doctor"; docs/doctor.md describes each finding.
+//
+// The suite starts and ends MPI, and may leave a thread stuck inside it. It
+// must therefore be all that a program does: call [Run] on every rank, print
+// the report, and exit.
+package hwtest
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"runtime"
+	"time"
+
+	"github.com/rmastore/rmastore/rma"
+)
+
+const (
+	defaultTimeout = 30 * time.Second
+	// lastWords is the first rank's head start after a failure: launchers end
+	// the whole job as soon as any rank exits badly.
+	lastWords = 3 * time.Second
+)
+
+// Config adjusts the suite. It must be the same on all ranks, and the zero
+// value is valid.
+type Config struct {
+	// Timeout is how long each check may take. The default is 30 s.
+	Timeout time.Duration
+	// Kill allows the last rank to die by SIGKILL in the last check. It does so
+	// only under a launcher that was told to let the job go on.
+	Kill bool
+	// Options are passed to [rma.Init]. Give those that your program uses.
+	Options []rma.Option
+	// Progress, if set, is called on the first rank before each check, with what
+	// that check does and the report to show should the job end inside it.
+	Progress func(doing string, fallback Report)
+}
+
+// Run runs the suite. It is collective over the whole job, once for each
+// process, and first is true on the one rank that should show the report.
+//
+// Run returns even if MPI does not. When a check fails to run, overruns its
+// time limit or is interrupted by ctx, the report holds what was found until
+// then, and the rest is unknown.
+func Run(ctx context.Context, config Config) (report Report, first bool) {
+	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
+	s := &suite{config: config, launcher: readLauncher(os.Getenv)}
+	s.first = s.launcher.rank <= 0
+
+	events := make(chan event, len(checks)+1) // the suite never waits for its watcher
+	go func() {
+		runtime.LockOSThread()
+		s.run(ctx, checks, events)
+		select {} // the thread must not end: MPI may keep state on it
+	}()
+	report, first = watch(ctx, config, event{check: &checks[0], first: s.first}, events)
+
+	if err := s.unshared.Load(); err != nil {
+		fmt.Fprintln(os.Stderr, "hwtest:", *err)
+	}
+	if !first && !report.OK() {
+		select {
+		case <-time.After(lastWords):
+		case <-ctx.Done():
+		}
+	}
+	return report, first
+}
+
+// An event says that a check begins or, if there is none, that all is done.
+type event struct {
+	check  *check
+	report Report
+	first  bool
+}
+
+// watch follows the suite from another thread, where no call into MPI can hold it up.
+func watch(ctx context.Context, config Config, now event, events <-chan event) (Report, bool) {
+	deadline := time.NewTimer(config.Timeout)
+	defer deadline.Stop()
+	for {
+		select {
+		case now = <-events:
+			if now.check == nil {
+				return now.report.completed(), now.first
+			}
+			deadline.Reset(config.Timeout)
+			if now.first && config.Progress != nil {
+				config.Progress(now.check.doing, now.report.with(now.check.ended()).completed())
+			}
+		case <-deadline.C:
+			return now.report.with(now.check.stuck(config.Timeout)).completed(), now.first
+		case <-ctx.Done():
+			return now.report.with(now.check.interrupted()).completed(), now.first
+		}
+	}
+}

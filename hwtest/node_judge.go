@@ -1,0 +1,134 @@
+package hwtest
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sys/unix"
+
+	"github.com/rmastore/rmastore/internal/ports"
+)
+
+// judgeNodes returns the findings that need no traffic.
+func judgeNodes(nodes []node) (findings []Finding) {
+	fastest := map[string]float64{} // by the port's name
+	for _, n := range nodes {
+		for _, p := range n.Ports {
+			if p.Active {
+				fastest[p.String()] = max(fastest[p.String()], p.Gbps)
+			}
+		}
+	}
+	judgePorts := func(n node) Finding { return n.judgePorts(fastest) }
+	for _, judge := range []func(node) Finding{judgePorts, node.judgeLockedMemory, node.judgeHugePages, node.judgeEBPF} {
+		findings = append(findings, overNodes(len(nodes), func(i int) (string, Finding) { return nodes[i].Name, judge(nodes[i]) }))
+	}
+	return findings
+}
+
+// judgePorts compares each port with its namesakes on the other nodes. A port
+// that is down on all of them is taken to have no cable.
+func (n node) judgePorts(fastest map[string]float64) Finding {
+	const fixDown = "A port that is DOWN needs its cable and switch port checked; one in INIT needs a subnet manager (opensm, opafm)."
+	switch {
+	case n.PortsError != "":
+		return unknown(namePorts, n.PortsError, "Make /sys/class/infiniband readable.")
+	case len(n.Ports) == 0 && len(fastest) > 0:
+		return fail(namePorts, "no RDMA adapter, unlike other nodes", "Load the adapter's driver there, or leave the node out.")
+	case len(n.Ports) == 0:
+		return unknown(namePorts, "no RDMA adapter", "If there should be one, load its driver; a container also needs /dev/infiniband.")
+	}
+	var states []string
+	for _, p := range n.Ports {
+		best, activeSomewhere := fastest[p.String()]
+		state := cmp.Or(p.State, "in no known state")
+		switch {
+		case !p.Active && activeSomewhere:
+			return fail(namePorts, fmt.Sprintf("%v is %s, but active on other nodes", p, state), fixDown)
+		case p.Active && p.Gbps > 0 && p.Gbps < best:
+			return fail(namePorts, fmt.Sprintf("%v runs at %g Gb/s, but at %g on other nodes", p, p.Gbps, best),
+				"The link came up with fewer lanes or a lower speed: reseat or replace its cable.")
+		case p.Active && p.Gbps > 0:
+			state += fmt.Sprintf(" at %g Gb/s", p.Gbps)
+		}
+		if p.LinkLayer != "" {
+			state += " (" + p.LinkLayer + ")"
+		}
+		states = append(states, fmt.Sprintf("%v %s", p, state))
+	}
+	if !slices.ContainsFunc(n.Ports, func(p ports.Port) bool { return p.Active }) {
+		return fail(namePorts, "no port is active: "+strings.Join(states, ", "), fixDown)
+	}
+	return pass(namePorts, strings.Join(states, ", "))
+}
+
+func (n node) can(capability int) bool { return n.Capabilities>>capability&1 == 1 }
+
+func (n node) judgeLockedMemory() Finding {
+	const fix = "Set ulimit -l unlimited where the ranks start: memlock in /etc/security/limits.conf, " +
+		"or for Slurm LimitMEMLOCK=infinity in slurmd's unit and PropagateResourceLimitsExcept=MEMLOCK."
+	limit := "the limit is " + humanize.IBytes(n.LockedBytes.Value)
+	switch {
+	case !n.LockedBytes.Known:
+		return unknown(nameLockedMemory, "/proc/self/limits cannot be read", "Mount /proc.")
+	case n.LockedBytes.Value == unlimited:
+		return pass(nameLockedMemory, "no limit")
+	case len(n.Ports) == 0 && n.PortsError == "":
+		return pass(nameLockedMemory, limit+", but there is no adapter to pin memory")
+	case n.can(unix.CAP_IPC_LOCK):
+		return pass(nameLockedMemory, limit+", but CAP_IPC_LOCK lifts it")
+	case n.MemoryBytes > 0 && n.LockedBytes.Value >= n.MemoryBytes/2:
+		return pass(nameLockedMemory, limit+", at least half of the node's memory")
+	}
+	return fail(nameLockedMemory, limit+", and the adapter must pin every copy that a rank holds", fix)
+}
+
+func (n node) judgeHugePages() Finding {
+	const cost = ", so a first submit is several times slower"
+	switch {
+	case n.GotHugePages:
+		return pass(nameHugePages, "the store's memory gets transparent huge pages")
+	case n.HugePageMode == "":
+		return unknown(nameHugePages, "the kernel does not show transparent huge pages", "Use a kernel with CONFIG_TRANSPARENT_HUGEPAGE, and mount /sys.")
+	case n.HugePageMode == "never":
+		return fail(nameHugePages, "transparent huge pages are off"+cost, "As root: echo madvise >/sys/kernel/mm/transparent_hugepage/enabled")
+	case n.HugePagesOff:
+		return fail(nameHugePages, "transparent huge pages are off for this job"+cost,
+			"Whatever starts the ranks calls prctl(PR_SET_THP_DISABLE); switch that off.")
+	}
+	return fail(nameHugePages, "transparent huge pages are on, but a trial allocation got none"+cost,
+		"Memory is fragmented or short. As root: echo madvise >/sys/kernel/mm/transparent_hugepage/defrag")
+}
+
+func (n node) judgeEBPF() Finding {
+	const cost = ", so rmastore trace shows little more than the links' counters"
+	var missing []string
+	for _, c := range []struct {
+		name    string
+		granted bool
+	}{
+		{"CAP_BPF", n.can(unix.CAP_BPF) || n.can(unix.CAP_SYS_ADMIN)},
+		{"CAP_PERFMON", n.can(unix.CAP_PERFMON) || n.can(unix.CAP_SYS_ADMIN)},
+		{"CAP_SYS_PTRACE", n.can(unix.CAP_SYS_PTRACE)},
+		{"CAP_NET_ADMIN", n.can(unix.CAP_NET_ADMIN)},
+	} {
+		if !c.granted {
+			missing = append(missing, c.name)
+		}
+	}
+	switch {
+	case !n.BTF || !n.Uprobes:
+		return fail(nameEBPF, "the kernel lacks BTF or uprobes"+cost, "Use Linux 5.15 or later with CONFIG_DEBUG_INFO_BTF and CONFIG_UPROBE_EVENTS.")
+	case n.Lockdown == "confidentiality":
+		return fail(nameEBPF, "the kernel is locked down"+cost, "Boot with lockdown=integrity or none.")
+	case len(missing) > 0:
+		return fail(nameEBPF, "rmastore trace lacks "+strings.Join(missing, ", "),
+			"Trace as root, or: sudo setcap cap_bpf,cap_perfmon,cap_sys_ptrace,cap_net_admin+ep $(command -v rmastore)")
+	case n.BPFError != "":
+		return fail(nameEBPF, "a trial program did not load ("+n.BPFError+")"+cost, "Allow the bpf system call in the container's or the site's security policy.")
+	}
+	return pass(nameEBPF, "probes load, so rmastore trace can see every layer")
+}
