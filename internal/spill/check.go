@@ -23,7 +23,7 @@ func Check(ctx context.Context, entry Entry) ([]*FileError, error) {
 		err = r.Verify(ctx, 0, 1)
 		_ = r.Close()
 	}
-	var found damage
+	found := damage{}
 	found.add(err)
 	manifest := filepath.Join(entry.Path, manifestName)
 	if found[manifest] != nil {
@@ -59,19 +59,13 @@ func verifyAndClose(ctx context.Context, part *file) error {
 type damage map[string]*FileError
 
 // add records the file errors in err, which may be nil or joined.
-func (d *damage) add(err error) {
-	switch err := err.(type) {
-	case *FileError:
-		if *d == nil {
-			*d = damage{}
-		}
-		if (*d)[err.Path] == nil {
-			(*d)[err.Path] = err
-		}
-	case interface{ Unwrap() []error }:
-		for _, each := range err.Unwrap() {
+func (d damage) add(err error) {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		for _, each := range joined.Unwrap() {
 			d.add(each)
 		}
+	} else if failed, ok := errors.AsType[*FileError](err); ok && d[failed.Path] == nil {
+		d[failed.Path] = failed
 	}
 }
 

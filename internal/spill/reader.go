@@ -197,7 +197,7 @@ func (r *Reader) Verify(ctx context.Context, share, of int) error {
 	if r.closed {
 		return fileError(r.path, fs.ErrClosed)
 	}
-	var found damage
+	found := damage{}
 	found.add(r.manifest.verify(ctx, share, of))
 	first, end := shareOf(uint64(r.manifest.Parts), share, of)
 	for part := first; part < end && ctx.Err() == nil; part++ {
