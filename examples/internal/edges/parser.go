@@ -15,8 +15,8 @@ import (
 var (
 	number     = regexp.MustCompile(`^[-+−]?\d[\d.,]*([eE][-+]?\d+)?$`)
 	scientific = regexp.MustCompile(`^([-+]?\d)(?:\.(\d+))?[eE]\+?(\d\d?)$`)
-	sourceName = regexp.MustCompile(`(?i)^(source|src|from)[ _]?(node)?[ _]?(id)?$`)
-	targetName = regexp.MustCompile(`(?i)^(target|dst|dest|destination|to)[ _]?(node)?[ _]?(id)?$`)
+	sourceName = regexp.MustCompile(`(?i)^#? ?(source|src|from)[ _]?(node)?[ _]?(id)?$`)
+	targetName = regexp.MustCompile(`(?i)^#? ?(target|dst|dest|destination|to)[ _]?(node)?[ _]?(id)?$`)
 )
 
 // parser holds what the lines so far have shown.

@@ -19,8 +19,10 @@ import (
 
 // Branch lengths are in expected substitutions per site.
 const (
-	// MinLength and MaxLength bound optimised lengths, as in IQ-TREE.
-	MinLength, MaxLength = 1e-6, 10
+	// MinLength is the least that an optimised length can be.
+	MinLength = 1e-6
+	// MaxLength is the most.
+	MaxLength = 10.0
 	// DefaultLength stands in where the tree gives none.
 	DefaultLength = 0.1
 )

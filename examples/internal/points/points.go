@@ -139,8 +139,18 @@ func (t *table) skipHeadings() error {
 	if len(t.rows) == 0 {
 		return errors.New("the file holds no points")
 	}
-	first := slices.IndexFunc(t.rows, func(r row) bool { values, words := t.count(r); return values > 0 && words == 0 })
-	if first < 0 { // Perhaps every row has a label.
+	// Rows may have labels, so a point is all values or looks like the last row that has any.
+	var last row
+	lastValues := 0
+	for i := len(t.rows) - 1; i >= 0 && lastValues == 0; i-- {
+		last = t.rows[i]
+		lastValues, _ = t.count(last)
+	}
+	first := slices.IndexFunc(t.rows, func(r row) bool {
+		values, words := t.count(r)
+		return values > 0 && (words == 0 || values == lastValues && len(r.cells) == len(last.cells))
+	})
+	if first < 0 {
 		first = len(t.rows) - 1
 	}
 	width := len(t.rows[first].cells)

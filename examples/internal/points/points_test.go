@@ -45,6 +45,7 @@ func TestWaysToSaveTheSamePoints(t *testing.T) {
 		"\tx\ty\n\t1,5\t-2\n\t1234,25\t4",
 		"x,y,species\n1.5,-2,Iris setosa\n1234.25,4",
 		"name,x,y\np1,1.5,-2\np2,1234.25,4",
+		"x,y,kind\n1.5,-2,cat\nx,y,kind\n1234.25,4,dog",
 		"x|y\n1.5|-2\nx|y\n1234.25|4",
 	} {
 		if got, err := read(file, ""); err != nil || got.Dims != 2 || !slices.Equal(got.Values, []float64{1.5, -2, 1234.25, 4}) {
@@ -77,24 +78,25 @@ func TestAmbiguityIsRefusedAndItsFixWorks(t *testing.T) {
 
 func TestBadRowsAreNamedNotDropped(t *testing.T) {
 	for file, want := range map[string]string{
-		"":                     "no points",
-		"1;2\n3,4\n5,6":        "line 1 has 1",
-		"x,y":                  `line 1: "x,y" holds no number`,
-		"1,2,3\n\n4,5":         `line 3: "4,5" has 2 values, but line 1 has 3`,
-		"1,2\n3,4,5\n6,7,8":    "line 2",
-		"x,y\n1,5,2,5":         "4 values under the 2 names",
-		"NaN,NaN\n1,2":         `line 1: column 1: "NaN" is not a finite`,
-		"1,2\n-inf,2":          `line 2: column 1: "-inf"`,
-		"1,2\n#N/A,2":          `line 2: column 1: "#N/A"`,
-		"1,2\n1e999,2":         "too large",
-		"1,2\n0x10,2":          `"0x10" is not a number`,
-		"x,y\nabout 1,2\n3,4":  `line 2: column 1: "about 1"`,
-		"about 1 2\n3 4\n5 6":  "line 1 has 3",
-		"1.5 cm,2\n2.5 cm,3":   `line 1: column 1: "1.5 cm"`,
-		"1,2,3\n4,,6":          "line 2: column 2",
-		"1.5\t2\n1 234\t5":     `line 2: column 1: "1 234"`,
-		"1,2\n3,4\nTotal,6":    `line 3: column 1: "Total"`,
-		"1,5;2\n1.23.4,5;2,25": `line 2: column 1: "1.23.4,5"`,
+		"":                                "no points",
+		"1;2\n3,4\n5,6":                   "line 1 has 1",
+		"1,2,cat\nlost,lost,cat\n3,4,dog": `line 2: column 1: "lost"`,
+		"x,y":                             `line 1: "x,y" holds no number`,
+		"1,2,3\n\n4,5":                    `line 3: "4,5" has 2 values, but line 1 has 3`,
+		"1,2\n3,4,5\n6,7,8":               "line 2",
+		"x,y\n1,5,2,5":                    "4 values under the 2 names",
+		"NaN,NaN\n1,2":                    `line 1: column 1: "NaN" is not a finite`,
+		"1,2\n-inf,2":                     `line 2: column 1: "-inf"`,
+		"1,2\n#N/A,2":                     `line 2: column 1: "#N/A"`,
+		"1,2\n1e999,2":                    "too large",
+		"1,2\n0x10,2":                     `"0x10" is not a number`,
+		"x,y\nabout 1,2\n3,4":             `line 2: column 1: "about 1"`,
+		"about 1 2\n3 4\n5 6":             "line 1 has 3",
+		"1.5 cm,2\n2.5 cm,3":              `line 1: column 1: "1.5 cm"`,
+		"1,2,3\n4,,6":                     "line 2: column 2",
+		"1.5\t2\n1 234\t5":                `line 2: column 1: "1 234"`,
+		"1,2\n3,4\nTotal,6":               `line 3: column 1: "Total"`,
+		"1,5;2\n1.23.4,5;2,25":            `line 2: column 1: "1.23.4,5"`,
 	} {
 		if got, err := read(file, ""); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, %v; want %q", file, got.Values, err, want)
