@@ -2,14 +2,40 @@ package launch
 
 import (
 	"bytes"
+	"context"
 	"io"
 	"sync"
+	"time"
 )
+
+// outputLock is shared by a job's streams, which may have one writer.
+type outputLock struct {
+	sync.Mutex
+	writes int
+}
+
+// awaitSilence returns when no write has begun or been in progress for a whole period.
+func (l *outputLock) awaitSilence(ctx context.Context, period time.Duration) {
+	for seen := -1; ; {
+		l.Lock()
+		writes := l.writes
+		l.Unlock()
+		if writes == seen {
+			return
+		}
+		seen = writes
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(period):
+		}
+	}
+}
 
 // filter is one output stream of the launcher. It takes out the records, sets
 // the chatter aside, and passes on all else at once, unfinished lines too.
 type filter struct {
-	mu       *sync.Mutex // shared by a job's streams, which may have one writer
+	lock     *outputLock
 	out      io.Writer
 	mark     []byte // recordStart, the job's mark and a space
 	record   func(string)
@@ -22,8 +48,9 @@ type filter struct {
 
 // Write never fails: the records must be read even when nobody reads the rest.
 func (f *filter) Write(p []byte) (int, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	f.lock.Lock()
+	defer f.lock.Unlock()
+	f.lock.writes++
 	text := p
 	if f.stripNUL {
 		text = bytes.ReplaceAll(text, []byte{0}, nil)

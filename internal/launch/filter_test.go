@@ -3,14 +3,13 @@ package launch
 import (
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 )
 
 func newTestFilter() (*filter, *strings.Builder, *[]string) {
 	out, records := new(strings.Builder), new([]string)
 	return &filter{
-		mu: new(sync.Mutex), out: out, mark: []byte("\x1eMARK "), stripNUL: true, chatter: new(chatter),
+		lock: new(outputLock), out: out, mark: []byte("\x1eMARK "), stripNUL: true, chatter: new(chatter),
 		record: func(record string) { *records = append(*records, record) },
 	}, out, records
 }
@@ -69,7 +68,7 @@ func TestOnlyExpectedChatterIsSetAside(t *testing.T) {
 }
 
 func TestDamagedRecordsAreIgnored(t *testing.T) {
-	l := ledger{fates: make([]Fate, 2), changed: func(Fate) {}}
+	l := ledger{fates: make([]Fate, 2), ended: func(Fate, bool) {}}
 	for _, record := range []string{"", "exit 0", "exit 2 0", "exit -1 0", "exit 0 0text", "exit  0", "document 6 YWJj"} {
 		l.enter(record)
 	}

@@ -53,12 +53,13 @@ func Deliver(document []byte) error {
 
 // ledger gathers a job's records.
 type ledger struct {
-	// changed is called after a rank has ended. It must not block.
-	changed func(Fate)
+	// ended is called once for each rank that reports its end. It must not block.
+	ended   func(fate Fate, last bool)
 	janitor *janitor // nil unless the ranks are on this node
 
 	mu       sync.Mutex
 	fates    []Fate
+	known    int   // how many of fates
 	groups   []int // the process group of each running rank on this node, or 0
 	document []byte
 }
@@ -96,9 +97,13 @@ func (l *ledger) enter(record string) {
 }
 
 func (l *ledger) end(rank int, fate Fate) {
+	if l.fates[rank].Known {
+		return // records from other nodes come twice
+	}
 	l.fates[rank] = fate
+	l.known++
 	l.setGroup(rank, 0)
-	l.changed(fate)
+	l.ended(fate, l.known == len(l.fates))
 }
 
 func (l *ledger) setGroup(rank, group int) {

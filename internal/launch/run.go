@@ -66,8 +66,8 @@ type run struct {
 	mark     string
 	scratch  string // empty unless every rank runs on this node
 
-	ledger   ledger
-	outputMu sync.Mutex
+	ledger ledger
+	output outputLock
 }
 
 func (r *run) run(ctx context.Context) (Result, error) {
@@ -76,36 +76,32 @@ func (r *run) run(ctx context.Context) (Result, error) {
 	stopSoon := sync.OnceFunc(func() { time.AfterFunc(r.job.Grace, stop) })
 	r.ledger.fates = make([]Fate, r.job.Ranks)
 	r.ledger.groups = make([]int, r.job.Ranks)
-	r.ledger.changed = func(fate Fate) {
-		// Under ULFM the others hear of a crash and may still finish their work.
-		if fate.failed() && (fate.Signal == 0 || !r.launcher.ULFM) {
+	r.ledger.ended = func(fate Fate, last bool) {
+		switch {
+		case last:
+			// Open MPI 4 waits for ever once a rank on another node has died.
+			go func() {
+				r.output.awaitSilence(jobCtx, time.Second)
+				stop()
+			}()
+		case fate.failed() && (fate.Signal == 0 || !r.launcher.ULFM):
+			// Under ULFM the others hear of a crash and may still finish their work.
 			stopSoon()
 		}
 	}
 
-	fifo, drain, err := r.listen()
-	if err != nil {
-		return Result{}, err
-	}
-	stdout, stderr := r.filter(r.job.Stdout), r.filter(r.job.Stderr)
+	stdout, stderr := r.filter(&r.output, r.job.Stdout), r.filter(&r.output, r.job.Stderr)
 	stdout.stripNUL, stderr.stripNUL = r.launcher.ULFM, r.launcher.ULFM
 	stderr.chatter = new(chatter)
-
-	cmd := r.command(jobCtx, fifo)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = r.job.Stdin, stdout, stderr
-	// The kernel sends Pdeathsig when the starting thread ends, so keep it.
-	runtime.LockOSThread()
-	err = cmd.Run()
-	runtime.UnlockOSThread()
-	drain()
+	status, err := r.execute(jobCtx, stdout, stderr)
 	r.ledger.killRemaining()
-	if cmd.ProcessState == nil {
+	if err != nil {
 		return Result{}, fmt.Errorf("start %s: %w", r.launcher.Path, err)
 	}
 	stdout.flush()
 	stderr.flush()
 
-	result := Result{Fates: r.ledger.fates, Document: r.ledger.document, LauncherStatus: cmd.ProcessState.ExitCode()}
+	result := Result{Fates: r.ledger.fates, Document: r.ledger.document, LauncherStatus: status}
 	if result.Success() {
 		return result, errors.Join(stdout.err, stderr.err)
 	}
@@ -117,6 +113,41 @@ func (r *run) run(ctx context.Context) (Result, error) {
 		stderr.emit(stderr.chatter.aside)
 	}
 	return result, nil
+}
+
+// execute runs the launcher, and returns once all its output and all records have been read.
+func (r *run) execute(ctx context.Context, stdout, stderr io.Writer) (status int, err error) {
+	fifo := ""
+	if r.scratch != "" {
+		fifo = filepath.Join(r.scratch, "fates")
+		// With a lock of its own: a stalled reader of the output must not hold up fates.
+		records, err := newFIFO(fifo, r.filter(new(outputLock), nil))
+		if err != nil {
+			return 0, err
+		}
+		defer records.drain()
+		defer func() { _ = os.Remove(fifo) }() // a rank that starts later sees this and exits
+	}
+	outPipe, err := newPipe(stdout)
+	if err != nil {
+		return 0, err
+	}
+	defer outPipe.drain()
+	errPipe, err := newPipe(stderr)
+	if err != nil {
+		return 0, err
+	}
+	defer errPipe.drain()
+
+	cmd := r.command(ctx, fifo)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = r.job.Stdin, outPipe.writer, errPipe.writer
+	// The kernel sends Pdeathsig when the starting thread ends, so keep it.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	if err := cmd.Run(); cmd.ProcessState == nil {
+		return 0, err
+	}
+	return cmd.ProcessState.ExitCode(), nil
 }
 
 func (r *run) command(ctx context.Context, fifo string) *exec.Cmd {
@@ -138,40 +169,8 @@ func (r *run) command(ctx context.Context, fifo string) *exec.Cmd {
 	return cmd
 }
 
-func (r *run) filter(out io.Writer) *filter {
-	return &filter{mu: &r.outputMu, out: out, mark: []byte(recordStart + r.mark + " "), record: r.ledger.enter}
-}
-
-// listen reads a local job's records from a FIFO. drain returns once all that
-// has been written is in the ledger.
-func (r *run) listen() (fifo string, drain func(), err error) {
-	if r.scratch == "" {
-		return "", func() {}, nil
-	}
-	fifo = filepath.Join(r.scratch, "fates")
-	if err := syscall.Mkfifo(fifo, 0o600); err != nil {
-		return "", nil, fmt.Errorf("make %s: %w", fifo, err)
-	}
-	// While this end is open for writing, the reader sees no end of file.
-	writer, err := os.OpenFile(fifo, os.O_RDWR, 0)
-	if err != nil {
-		return "", nil, err
-	}
-	reader, err := os.Open(fifo)
-	if err != nil {
-		return "", nil, errors.Join(err, writer.Close())
-	}
-	records := r.filter(nil)
-	records.mu = new(sync.Mutex) // a stalled reader of the output must not hold up fates
-	var reading sync.WaitGroup
-	reading.Go(func() { _, _ = io.Copy(records, reader) })
-	return fifo, func() {
-		_ = os.Remove(fifo) // a rank that starts only now sees this and exits
-		_ = writer.Close()
-		_ = reader.SetReadDeadline(time.Now().Add(remoteStopDelay))
-		reading.Wait()
-		_ = reader.Close()
-	}, nil
+func (r *run) filter(lock *outputLock, out io.Writer) *filter {
+	return &filter{lock: lock, out: out, mark: []byte(recordStart + r.mark + " "), record: r.ledger.enter}
 }
 
 // Become replaces this process, already a rank, with program. It returns only on failure.

@@ -38,7 +38,7 @@ func run(t *testing.T, job launch.Job) (result launch.Result, stdout, stderr str
 	var out, errs strings.Builder
 	job.Stdout, job.Stderr = &out, &errs
 	result, err := launch.Run(ctx, job)
-	if err != nil {
+	if err = errors.Join(err, ctx.Err()); err != nil {
 		t.Fatalf("%v\nstdout: %s\nstderr: %s", err, &out, &errs)
 	}
 	return result, out.String(), errs.String()
@@ -68,6 +68,9 @@ func TestSuccessfulJobsPrintOnlyTheirOwnOutput(t *testing.T) {
 					mpitest.NeedSurvival(t)
 				}
 				acts := strings.Fields(c.acts)
+				if launch.BuiltFor == launch.MPICH && job.Transport == launch.TCP && acts[0] == "finalize" {
+					t.Skip("MPI_Finalize of MPICH 4.0 often hangs over UCX's TCP, under plain mpirun too")
+				}
 				job.Ranks, job.Program = 3, append([]string{program}, acts...)
 				result, stdout, stderr := run(t, job)
 				if !slices.Equal(result.Fates, c.want) || result.Err() != nil {
@@ -193,6 +196,23 @@ func TestDeliver(t *testing.T) {
 type writerFunc func([]byte)
 
 func (f writerFunc) Write(p []byte) (int, error) { f(p); return len(p), nil }
+
+func TestASlowReaderLosesNothing(t *testing.T) {
+	mpitest.Launcher(t)
+	ctx, cancel := context.WithTimeout(t.Context(), mpitest.Scale(time.Minute))
+	defer cancel()
+	lines := 0
+	slow := writerFunc(func(p []byte) {
+		if lines == 0 {
+			time.Sleep(2500 * time.Millisecond) // longer than Run waits for an idle launcher
+		}
+		lines += strings.Count(string(p), "\n")
+	})
+	result, err := launch.Run(ctx, launch.Job{Ranks: 1, Program: []string{"seq", "10000"}, Stdout: slow})
+	if err != nil || !result.Success() || lines != 10000 {
+		t.Errorf("%v, %v; %d lines", err, result, lines)
+	}
+}
 
 func TestCancelLeavesNothing(t *testing.T) {
 	program := mpitest.Compile(t, "testdata/ranks.c")

@@ -87,8 +87,7 @@ func (s *settings) hydra() {
 	case s.sharedMemory():
 		s.setenv("UCX_TLS", "self,sm")
 	case s.job.Transport == TCP:
-		// Messages within a node stay in shared memory: with MPIR_CVAR_NOLOCAL,
-		// MPI_Finalize of MPICH 4.0 hangs in most runs.
+		// This moves gets and puts. Messages within a node stay in shared memory.
 		s.setenv("UCX_TLS", "self,tcp")
 		s.setenv("FI_PROVIDER", "tcp")
 		if s.local() {

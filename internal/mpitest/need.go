@@ -3,6 +3,7 @@ package mpitest
 import (
 	"os"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -61,6 +62,9 @@ func SoftRoCE() bool { return os.Getenv("RMASTORE_TEST_SOFTROCE") != "" }
 // NeedSoftRoCE skips the test outside the machine of scripts/with-softroce.
 func NeedSoftRoCE(t testing.TB) {
 	t.Helper()
+	if test, _, _ := strings.Cut(t.Name(), "/"); !strings.Contains(test, "SoftRoCE") {
+		t.Fatal("make test-rdma will never run this test: its name lacks SoftRoCE")
+	}
 	if !SoftRoCE() {
 		t.Skip("needs an RDMA device; make test-rdma runs this test")
 	}
