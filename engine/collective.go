@@ -21,11 +21,12 @@ import (
 
 // The flags of a vote, which are ANDed.
 const (
-	flagFine    = 1 << iota // this rank has no error
-	flagNoDeath             // nor has it met a dead rank
-	flagSettled             // it has left ordinary calls for Recover or Close
-	flagClosing             // it is in Close
-	flagWhole               // it knows of no damage to the job
+	flagFine       = 1 << iota // this rank has no error
+	flagNoDeath                // nor has it met a dead rank
+	flagSettled                // it has left ordinary calls for Recover or Close
+	flagClosing                // it is in Close
+	flagWhole                  // it knows of no damage to the job
+	flagOnlySpares             // it is a waiting spare
 )
 
 // The tags of exchanges.

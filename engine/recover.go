@@ -112,7 +112,7 @@ func (g *group) shrinkUntilStable(c call, lost []rma.WorldRank) (Change, error) 
 			return Change{}, err
 		}
 		change, err := g.regroup(c, living, lost)
-		if !errors.Is(err, rma.ErrRankFailed) {
+		if !errors.Is(err, rma.ErrRankFailed) || g.ended != nil {
 			return change, err
 		}
 	}

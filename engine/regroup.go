@@ -2,7 +2,6 @@ package engine
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/rmastore/rmastore/rma"
@@ -226,7 +225,8 @@ func (a *regrouping) apply(g *group) (Change, error) {
 		return Change{}, g.leave()
 	}
 	if len(a.workers) == 0 {
-		return Change{}, fmt.Errorf("%w: no worker is left to take over from", g.leave())
+		_ = g.leave() // its error is for a rank that the job goes on without
+		return Change{}, errNoWorkers
 	}
 	promoted := g.spare() && !slices.Contains(a.spares, g.me)
 	if promoted {

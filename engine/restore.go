@@ -82,7 +82,7 @@ func (s *Store) verifySpill(c call, name spill.Version) (*version, error) {
 	case c.ctx.Err() != nil:
 		err = c.ctx.Err()
 	case err != nil:
-		err = fmt.Errorf("%w: spill of version %d: %w", ErrDisk, name.Number, err)
+		err = diskError(name.Number, err)
 	case name.BlockSize != max(s.config.BlockSize, 0):
 		err = invalidf("the spill of version %d has BlockSize %d (0 if variable), and the store %d", name.Number, name.BlockSize, s.config.BlockSize)
 	}

@@ -14,6 +14,8 @@ import (
 	"github.com/rmastore/rmastore/rma"
 )
 
+var errNoWorkers = fmt.Errorf("%w: every worker is gone, and the data with them", rma.ErrRankFailed)
+
 // spareSleep is how long a waiting spare sleeps between looks.
 const spareSleep = time.Millisecond
 
@@ -27,7 +29,8 @@ func (s *Store) Spare() bool {
 // Await is what a spare calls after Open. It sleeps until a recovery gives it
 // a dead rank's place, and then returns what Recover returns to the workers:
 // the spare goes on as they do, with Load and Repair. If the workers close the
-// store first, the error is [ErrReleased], and the spare closes it too.
+// store first, the error is [ErrReleased], and the spare closes it too. If they
+// all die, it is rma.ErrRankFailed.
 func (s *Store) Await(ctx context.Context) (Change, error) {
 	g := s.g
 	g.mu.Lock()
@@ -92,7 +95,7 @@ func (g *group) answer(c call, message []int) (Change, error) {
 	if !ulfm && message[0] == 0 {
 		return g.regroupWithout(c, message[1:])
 	}
-	flags, err := g.all.Agree(c.wait, flagClosing|wholeFlag())
+	flags, err := g.all.Agree(c.wait, flagClosing|flagOnlySpares|wholeFlag())
 	switch {
 	case err != nil:
 		return Change{}, err
@@ -102,6 +105,9 @@ func (g *group) answer(c call, message []int) (Change, error) {
 	g.ended = ErrReleased
 	if err := g.release(flags&flagWhole != 0); err != nil {
 		return Change{}, err
+	}
+	if flags&flagOnlySpares != 0 {
+		return Change{}, errNoWorkers
 	}
 	return Change{}, ErrReleased
 }

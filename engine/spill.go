@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -83,9 +82,7 @@ func (s *Store) startSpill(c call, v *version) error {
 	part := g.control.Rank()
 	go func() {
 		defer close(task.done)
-		if err := task.write(dir, part, ids, slots); err != nil {
-			task.err = fmt.Errorf("%w: spill of version %d: %w", ErrDisk, task.spill.Number, err)
-		}
+		task.err = diskError(task.spill.Number, task.write(dir, part, ids, slots))
 	}()
 	s.spill = task
 	return nil
@@ -104,7 +101,7 @@ func (v *version) firstCopies(a *arena) (ids []uint64, slots map[uint64][]byte) 
 			ids, slots[id] = append(ids, id), v.slot(a, v.address(held))
 		}
 	}
-	slices.SortFunc(ids, cmp.Compare)
+	slices.Sort(ids)
 	return ids, slots
 }
 
@@ -138,27 +135,50 @@ func (s *Store) Flush(ctx context.Context) error { return s.g.collective(ctx, s.
 
 func (s *Store) flush(c call) error {
 	g, task, dir := s.g, s.spill, s.config.SpillDir
-	_, err := g.meet(c, forFlush, s.state, s.finishSpill(c))
-	if err = g.vote(c, err); err == nil {
-		// On a network file system the last writer may not have seen every part.
-		if task != nil && g.control.Rank() == 0 {
-			var sealed bool
-			if sealed, err = task.seal(dir); err == nil && !sealed {
-				err = errors.New("a part is missing: its rank died, or the ranks do not share the directory")
-			}
-			if err != nil {
-				err = fmt.Errorf("%w: spill of version %d: %w", ErrDisk, task.spill.Number, err)
-			}
+	var writing uint64
+	if task != nil {
+		writing = 1
+	}
+	all, err := g.meet(c, forFlush, s.state, nil, writing)
+	if err := g.vote(c, err); err != nil {
+		return err
+	}
+	// A spare promoted since the spill began knows nothing of it.
+	first := slices.IndexFunc(all, func(w []uint64) bool { return w[0] != 0 })
+	if first < 0 {
+		return nil
+	}
+	sealer := first == g.control.Rank()
+	if err = g.vote(c, s.finishSpill(c)); err == nil {
+		if sealer {
+			err = task.confirm(dir)
 		}
 		err = g.vote(c, err)
 	}
-	if task != nil && errors.Is(err, ErrDisk) && g.control.Rank() == 0 {
+	if sealer && errors.Is(err, ErrDisk) {
 		_ = spill.Abandon(dir, task.spill) // only to give the space back
 	}
 	if err == nil || errors.Is(err, ErrDisk) {
 		s.spill = nil
 	}
 	return err
+}
+
+// confirm seals the spill once all its writers are done: on a network file
+// system the last of them may not have seen every part.
+func (t *spillTask) confirm(dir string) error {
+	sealed, err := t.seal(dir)
+	if err == nil && !sealed {
+		err = errors.New("a part is missing: its rank died, or the ranks do not share the directory")
+	}
+	return diskError(t.spill.Number, err)
+}
+
+func diskError(version uint64, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: spill of version %d: %w", ErrDisk, version, err)
 }
 
 // finishSpill waits for this rank's part of the spill and returns its error.
