@@ -1,0 +1,150 @@
+// The entry points: each admits its thread, converts MPI's handles, and calls Go.
+#include "_cgo_export.h"
+
+_Static_assert(sizeof(size_t) == 8, "lists of sizes are passed to Go as they are");
+
+#define GO(function, ...) (host_admit_thread(), function(__VA_ARGS__))
+
+// Go sees a handle as the number that it is. Its exports cannot say const.
+#define ON(store, function, ...) GO(function, (uintptr_t)(store), ##__VA_ARGS__)
+
+// Outside these bounds even converting a handle makes MPI abort.
+static int need_mpi(void) {
+    int initialized, finalized;
+    MPI_Initialized(&initialized);
+    MPI_Finalized(&finalized);
+    if (finalized) return fail(RMASTORE_ERR_MPI, "MPI has been finalised");
+    return initialized ? RMASTORE_OK : fail(RMASTORE_ERR_MPI, "MPI is not initialised: call MPI_Init first");
+}
+
+// Passes code on, having given the caller the communicator if it wants it.
+static int with_comm(int code, rmastore_t *store, MPI_Comm *comm) {
+    return code || !comm ? code : rmastore_comm(store, comm);
+}
+
+int rmastore_open_fortran(MPI_Fint parent, const rmastore_config *config, rmastore_t **store) {
+    if (store) *store = NULL;
+    int code = need_mpi();
+    if (code) return code;
+    if (parent == MPI_Comm_c2f(MPI_COMM_NULL))
+        return fail(RMASTORE_ERR_INVALID, "invalid argument: the communicator is MPI_COMM_NULL");
+    uintptr_t id = 0;
+    code = GO(goOpen, parent, MPI_Comm_c2f(MPI_COMM_SELF), (void *)config, store ? &id : NULL);
+    if (store) *store = (rmastore_t *)id;
+    return code;
+}
+
+int rmastore_open(MPI_Comm parent, const rmastore_config *config, rmastore_t **store, MPI_Comm *comm) {
+    if (store) *store = NULL;
+    if (comm) *comm = MPI_COMM_NULL;
+    int code = need_mpi();
+    if (code) return code;
+    code = rmastore_open_fortran(MPI_Comm_c2f(parent ? parent : MPI_COMM_NULL), config, store);
+    return code ? code : with_comm(code, *store, comm);
+}
+
+int rmastore_sibling(rmastore_t *store, const rmastore_config *config, rmastore_t **sibling) {
+    uintptr_t id = 0;
+    int code = ON(store, goSibling, (void *)config, sibling ? &id : NULL);
+    if (sibling) *sibling = (rmastore_t *)id;
+    return code;
+}
+
+int rmastore_comm_fortran(rmastore_t *store, MPI_Fint *comm) {
+    int code = need_mpi();
+    if (code) return code;
+    if (comm) *comm = MPI_Comm_c2f(MPI_COMM_NULL);
+    return ON(store, goComm, comm);
+}
+
+int rmastore_comm(rmastore_t *store, MPI_Comm *comm) {
+    MPI_Fint handle;
+    int code = rmastore_comm_fortran(store, comm ? &handle : NULL);
+    if (comm) *comm = code ? MPI_COMM_NULL : MPI_Comm_f2c(handle);
+    return code;
+}
+
+int rmastore_close(rmastore_t *store) { return ON(store, goClose); }
+
+int rmastore_damaged(void) { return GO(goDamaged); }
+
+int rmastore_finalize(void) {
+    int code = need_mpi();
+    if (code || (code = GO(goFinalize))) return code;
+#ifdef OPEN_MPI
+    if (rmastore_damaged()) return RMASTORE_OK;
+#endif
+    return MPI_Finalize() == MPI_SUCCESS ? RMASTORE_OK : fail(RMASTORE_ERR_MPI, "MPI_Finalize failed");
+}
+
+int rmastore_submit(rmastore_t *store, uint64_t first, const void *data, size_t bytes, uint64_t *version) {
+    return rmastore_submit_runs(store, &(rmastore_run){.first = first, .data = data, .bytes = bytes}, 1, version);
+}
+
+int rmastore_submit_runs(rmastore_t *store, const rmastore_run *runs, size_t count, uint64_t *version) {
+    return ON(store, goSubmit, (void *)runs, count, version);
+}
+
+int rmastore_start(rmastore_t *store, const rmastore_run *runs, size_t count) {
+    return ON(store, goStart, (void *)runs, count);
+}
+
+int rmastore_test(rmastore_t *store, int *done) { return ON(store, goTest, done); }
+
+int rmastore_wait(rmastore_t *store, uint64_t *version) { return ON(store, goWait, version); }
+
+int rmastore_load(rmastore_t *store, uint64_t version, const rmastore_range *ranges, size_t count, void *buffer,
+                  size_t buffer_bytes) {
+    return ON(store, goLoad, version, (void *)ranges, count, buffer, buffer_bytes);
+}
+
+int rmastore_sizes(rmastore_t *store, uint64_t version, const rmastore_range *ranges, size_t count, size_t *sizes,
+                   size_t capacity) {
+    return ON(store, goSizes, version, (void *)ranges, count, sizes, capacity);
+}
+
+int rmastore_progress(void) { return GO(goProgress); }
+
+int rmastore_versions(rmastore_t *store, const rmastore_version **versions, size_t *count) {
+    return ON(store, goVersions, (void *)versions, count);
+}
+
+int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *count) {
+    return ON(store, goOwned, (void *)ranges, count);
+}
+
+int rmastore_detects_deaths(void) { return GO(goDetectsDeaths); }
+
+int rmastore_recover(rmastore_t *store, const int *lost, size_t count, MPI_Comm *comm) {
+    return with_comm(ON(store, goRecover, (void *)lost, count), store, comm);
+}
+
+int rmastore_await(rmastore_t *store, MPI_Comm *comm) { return with_comm(ON(store, goAwait), store, comm); }
+
+int rmastore_share(rmastore_t *store, const rmastore_range **ranges, size_t *count) {
+    return ON(store, goShare, (void *)ranges, count);
+}
+
+int rmastore_lost_ranks(rmastore_t *store, const int **ranks, size_t *count) {
+    return ON(store, goLostRanks, (void *)ranks, count);
+}
+
+int rmastore_promoted_ranks(rmastore_t *store, const int **ranks, size_t *count) {
+    return ON(store, goPromotedRanks, (void *)ranks, count);
+}
+
+int rmastore_repair(rmastore_t *store) { return ON(store, goRepair); }
+
+int rmastore_scrub(rmastore_t *store, rmastore_scrub_report *report) { return ON(store, goScrub, report); }
+
+int rmastore_spill(rmastore_t *store, uint64_t version) { return ON(store, goSpill, version); }
+
+int rmastore_flush(rmastore_t *store) { return ON(store, goFlush); }
+
+int rmastore_restore(rmastore_t *store, uint64_t *version, const char **skipped) {
+    return ON(store, goRestore, version, (void *)skipped);
+}
+
+int rmastore_get_stats(rmastore_t *store, rmastore_stats *stats) { return ON(store, goStats, stats); }
+
+const char *rmastore_library_version(void) { return GO(goLibraryVersion); }

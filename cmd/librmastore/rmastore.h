@@ -1,0 +1,332 @@
+/* rmastore keeps copies of an MPI program's data in the memory of its own
+ * ranks, so that the survivors of a death can read it back.
+ *
+ * The data is a sequence of blocks, numbered from 0. The main job takes
+ * rmastore_open, rmastore_submit, and after a death rmastore_recover,
+ * rmastore_share, rmastore_load and rmastore_repair.
+ *
+ * COMMUNICATE ON THE COMMUNICATOR THAT rmastore_open RETURNS, and on its
+ * successors from rmastore_recover. Recovery revokes it, which is what frees
+ * the ranks that are waiting for a dead one. It cannot reach a rank that waits
+ * on MPI_COMM_WORLD.
+ *
+ * Unless it says otherwise, a function returns RMASTORE_OK or an error code,
+ * and does not communicate. Every working rank makes the collective calls, in
+ * the same order; a bad argument on one rank is then an error on all, unless
+ * it is the store or the communicator itself. An output marked optional may be
+ * NULL, and so may an array of no elements.
+ *
+ * Below MPI_THREAD_MULTIPLE, all calls must come from the thread that first
+ * called rmastore_open. Calls on one store take turns.
+ *
+ * Build with `pkg-config --cflags --libs rmastore`.
+ * SPDX-License-Identifier: Apache-2.0
+ */
+#ifndef RMASTORE_H
+#define RMASTORE_H
+
+#include <mpi.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* A store's handle. It is never an address, and is not reused after close. */
+typedef struct rmastore_handle rmastore_t;
+
+/* A run of consecutive blocks. */
+typedef struct rmastore_range {
+    uint64_t first;
+    uint64_t count;
+} rmastore_range;
+
+/* ---- Errors ---- */
+
+/* Later versions may add codes. */
+enum {
+    RMASTORE_OK = 0,
+    RMASTORE_ERR_RANK_FAILED = 1,  /* a rank has died: call rmastore_recover */
+    RMASTORE_ERR_LOST = 2,         /* blocks have no good copy: see rmastore_lost_blocks */
+    RMASTORE_ERR_INVALID = 3,      /* a bad argument or configuration; nothing was changed */
+    RMASTORE_ERR_HANDLE = 4,       /* the store is NULL, closed, or was never opened */
+    RMASTORE_ERR_NO_VERSION = 5,   /* nothing is submitted yet, or not that version */
+    RMASTORE_ERR_VERSION_GONE = 6, /* newer versions have displaced that one */
+    RMASTORE_ERR_OUT_OF_RANGE = 7, /* blocks past the end of the version */
+    RMASTORE_ERR_SHORT_BUFFER = 8, /* the buffer is too small for the blocks */
+    RMASTORE_ERR_NO_MEMORY = 9,    /* some rank could not get the memory for its copies */
+    RMASTORE_ERR_DISK = 10,        /* a spill could not be written or listed */
+    RMASTORE_ERR_RELEASED = 11,    /* this rank has no part in the job any more: close the store */
+    RMASTORE_ERR_THREAD = 12,      /* MPI may not be called from this thread */
+    RMASTORE_ERR_MPI = 13,         /* MPI is not running, or one of its calls failed */
+    RMASTORE_ERR_OTHER = 14        /* anything else, a bug in the library included */
+};
+
+/* Returns a fixed phrase for any code. */
+const char *rmastore_strerror(int code);
+
+/* Returns the full story of the calling thread's last error, or "". Like the
+ * two lists below, it is valid until another call fails on this thread. */
+const char *rmastore_message(void);
+
+/* Gives the blocks behind this thread's last error, sorted and merged, if that
+ * was RMASTORE_ERR_LOST. Otherwise there are none. */
+int rmastore_lost_blocks(const rmastore_range **ranges, size_t *count);
+
+/* Gives those lost blocks that have copies, none of which passes its checksum. */
+int rmastore_corrupt_blocks(const rmastore_range **ranges, size_t *count);
+
+/* ---- Opening and closing ---- */
+
+/* As block_size, lets each block have its own length. */
+#define RMASTORE_VARIABLE_SIZE ((size_t)-1)
+
+/* The flags of a configuration. */
+enum {
+    /* Keep each rank's copies consecutive: best where survivors load all the data. */
+    RMASTORE_PLAIN_PLACEMENT = 1,
+    /* Do not verify what is loaded. */
+    RMASTORE_NO_CHECKSUMS = 2,
+    /* Hash each submit, and send only what differs from the version before. */
+    RMASTORE_DETECT_CHANGES = 4,
+    /* Serve other ranks' loads from a thread, from now until MPI ends. Needs
+     * MPI_THREAD_MULTIPLE. See rmastore_progress. */
+    RMASTORE_BACKGROUND_PROGRESS = 8
+};
+
+/* Zero or NULL selects a field's default, so write
+ *
+ *     rmastore_config config = {.struct_size = sizeof config, .block_size = 64};
+ *
+ * Later versions may add fields at the end; struct_size tells the library which
+ * ones the program knows. All ranks must give the same values, except for
+ * domain, link_gbps and timeout_seconds. The strings are copied. */
+typedef struct rmastore_config {
+    size_t struct_size;
+    size_t block_size;     /* required: bytes, at most 1 GiB, or RMASTORE_VARIABLE_SIZE */
+    int replicas;          /* copies of each block: 4, or the working ranks if fewer */
+    int keep;              /* versions that stay loadable: 1; at most 1024 */
+    size_t range_bytes;    /* consecutive bytes placed together: 256 KiB, less for small data */
+    const char *spill_dir; /* where spills go; all ranks must see the same files there */
+    int flags;
+    /* The rest describes the job. A sibling leaves it zero. */
+    int spares;             /* how many of the last ranks wait to replace dead ones */
+    const char *domain;     /* what this rank may die with, such as its rack: its node */
+    double link_gbps;       /* the rate of this node's ports together: discovered */
+    double timeout_seconds; /* under ULFM, how long a silent holder is waited for: 30 */
+    uint64_t reserve_bytes; /* memory exposed from the start, so that growing needs no new window */
+} rmastore_config;
+
+/* Makes an empty store over the ranks of parent, which is left as it is.
+ * Collective over parent. On failure *store is NULL.
+ *
+ * *comm (optional) gets the communicator for the program's own work. It has
+ * MPI_ERRORS_RETURN, and belongs to the store: do not free it. A spare gets
+ * MPI_COMM_NULL, and calls rmastore_await next. */
+int rmastore_open(MPI_Comm parent, const rmastore_config *config, rmastore_t **store, MPI_Comm *comm);
+
+/* Makes another empty store on the same ranks. One recover, repair, scrub or
+ * close, on any of them, serves all siblings. Every rank, spares too, must make
+ * the same siblings in the same order. */
+int rmastore_sibling(rmastore_t *store, const rmastore_config *config, rmastore_t **sibling);
+
+/* Gives the store's current communicator, or MPI_COMM_NULL on a waiting spare. */
+int rmastore_comm(rmastore_t *store, MPI_Comm *comm);
+
+/* Ends the store, its siblings and its communicator, and releases the spares.
+ * Collective. The handles are gone afterwards, whatever the result, unless that
+ * is RMASTORE_ERR_THREAD. */
+int rmastore_close(rmastore_t *store);
+
+/* Call this in place of MPI_Finalize, after closing every store, and then exit.
+ * It calls MPI_Finalize unless the job is damaged and the MPI is Open MPI,
+ * where that can wait for the dead for ever. */
+int rmastore_finalize(void);
+
+/* Returns 1 if this process knows that ranks have died or been declared lost,
+ * and otherwise 0. It is for programs that end MPI by themselves. */
+int rmastore_damaged(void);
+
+/* ---- Submitting ---- */
+
+/* The flags of a run. */
+enum {
+    /* The data may end inside a block, if that is the version's last. It loads
+     * padded with zeros. */
+    RMASTORE_SHORT_LAST = 1,
+    /* Outside the changed ranges, the run equals the version before, and need
+     * not be sent. The data must still be whole. Ignored with variable sizes. */
+    RMASTORE_ONLY_CHANGED = 2
+};
+
+/* Consecutive blocks that one rank submits. Fields that do not apply are zero. */
+typedef struct rmastore_run {
+    uint64_t first;   /* the id of the first block */
+    const void *data; /* the blocks, end to end */
+    size_t bytes;
+    const size_t *sizes; /* with RMASTORE_VARIABLE_SIZE, each block's bytes */
+    size_t size_count;
+    const rmastore_range *changed; /* block ids, with RMASTORE_ONLY_CHANGED */
+    size_t changed_count;
+    int flags;
+} rmastore_run;
+
+/* Stores a new version, to which this rank gives one run, perhaps empty.
+ * Collective. The ranks' blocks together must cover the ids from 0 exactly once.
+ * Either every survivor gets the new version, whose number goes to *version
+ * (optional), or all get an error and keep the versions they had. */
+int rmastore_submit(rmastore_t *store, uint64_t first, const void *data, size_t bytes, uint64_t *version);
+
+/* The same, for any number of runs. */
+int rmastore_submit_runs(rmastore_t *store, const rmastore_run *runs, size_t count, uint64_t *version);
+
+/* Begins rmastore_submit_runs and returns once all ranks have. Collective. The
+ * runs' data must not change until the submit has finished; until then loads
+ * read the version before. The next collective call finishes it first. */
+int rmastore_start(rmastore_t *store, const rmastore_run *runs, size_t count);
+
+/* Moves the store's last started submit along, and sets *done to 1 if it has
+ * finished, well or not. rmastore_wait then returns at once. */
+int rmastore_test(rmastore_t *store, int *done);
+
+/* Waits for the store's last started submit, and returns its outcome as
+ * rmastore_submit would. */
+int rmastore_wait(rmastore_t *store, uint64_t *version);
+
+/* ---- Loading ---- */
+
+/* As a version number, means the newest. */
+#define RMASTORE_NEWEST 0
+
+/* Reads the given blocks into buffer, end to end and in the order asked, with
+ * one-sided gets. Not collective. After RMASTORE_ERR_LOST the lost blocks'
+ * places are zero and all others are loaded. A request that is refused leaves
+ * the buffer untouched. */
+int rmastore_load(rmastore_t *store, uint64_t version, const rmastore_range *ranges, size_t count, void *buffer,
+                  size_t buffer_bytes);
+
+/* Writes the bytes of each of the given blocks to sizes, which has room for
+ * capacity of them. Not collective. After RMASTORE_ERR_LOST a block whose size
+ * is lost counts as empty, here and in rmastore_load. */
+int rmastore_sizes(rmastore_t *store, uint64_t version, const rmastore_range *ranges, size_t count, size_t *sizes,
+                   size_t capacity);
+
+/* Lets MPI serve other ranks' loads once. Without real RDMA a holder serves
+ * them only inside MPI, so call this now and then from a long computation. */
+int rmastore_progress(void);
+
+/* The data of one submit. */
+typedef struct rmastore_version {
+    uint64_t number; /* counts from 1, or on from the spills in spill_dir */
+    uint64_t blocks; /* of all ranks together */
+    uint64_t bytes;
+    int replicas; /* 0 for a version that is on disk only */
+    int domains;  /* the fewest failure domains that any block's copies are in */
+} rmastore_version;
+
+/* The lists that a store gives belong to it. They are valid until the next
+ * collective call, rmastore_test or rmastore_wait on it or a sibling. */
+
+/* Gives the versions that can be loaded, oldest first. */
+int rmastore_versions(rmastore_t *store, const rmastore_version **versions, size_t *count);
+
+/* Gives the blocks that this rank is responsible for, sorted: those it gave to
+ * the newest version, and its shares from every recovery since. */
+int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *count);
+
+/* ---- Recovering ---- */
+
+/* Returns 1 if MPI reports deaths (ULFM), and 0 if the program must declare
+ * them. It returns 0 before the first rmastore_open. */
+int rmastore_detects_deaths(void);
+
+/* Makes the store usable after a death: revokes its communicator, agrees on who
+ * is gone, and promotes spares or shrinks. Collective over the survivors; call
+ * it on RMASTORE_ERR_RANK_FAILED, or when MPI fails on the communicator.
+ * *comm (optional) gets the new one, in which survivors keep their order.
+ *
+ * Where MPI detects deaths, lost may be empty. Elsewhere every survivor lists
+ * the same ranks OF MPI_COMM_WORLD, before any call that could involve them.
+ * A listed rank that is alive calls this too, and gets RMASTORE_ERR_RELEASED. */
+int rmastore_recover(rmastore_t *store, const int *lost, size_t count, MPI_Comm *comm);
+
+/* What a spare calls after opening. It sleeps until a recovery gives it a dead
+ * rank's place, and then goes on as the workers do after rmastore_recover. If
+ * they close the store first, the result is RMASTORE_ERR_RELEASED. */
+int rmastore_await(rmastore_t *store, MPI_Comm *comm);
+
+/* Gives the blocks of this store that the last recovery handed to this rank: all
+ * of a dead rank's on its spare, otherwise an even part. */
+int rmastore_share(rmastore_t *store, const rmastore_range **ranges, size_t *count);
+
+/* Gives the ranks of MPI_COMM_WORLD that the last recovery found gone. */
+int rmastore_lost_ranks(rmastore_t *store, const int **ranks, size_t *count);
+
+/* Gives the ranks of MPI_COMM_WORLD that it turned from spares into workers. */
+int rmastore_promoted_ranks(rmastore_t *store, const int **ranks, size_t *count);
+
+/* Rebuilds the copies that died, after a recovery. Collective. */
+int rmastore_repair(rmastore_t *store);
+
+/* Counts of copies of ranges, over all ranks. */
+typedef struct rmastore_scrub_report {
+    uint64_t checked;
+    uint64_t mended;  /* were corrupt, and are good again */
+    uint64_t corrupt; /* still are, having bytes that are good nowhere */
+} rmastore_scrub_report;
+
+/* Verifies every copy and mends bad ones. Collective. report is optional. */
+int rmastore_scrub(rmastore_t *store, rmastore_scrub_report *report);
+
+/* ---- Disk ---- */
+
+/* Starts writing a version to spill_dir in the background. Collective. Once
+ * that is complete, loads fall back to it and a new job can restore it. */
+int rmastore_spill(rmastore_t *store, uint64_t version);
+
+/* Waits until the spill is complete on disk, or says why not. Collective. */
+int rmastore_flush(rmastore_t *store);
+
+/* Makes the newest good spill in spill_dir the version of an empty store,
+ * whatever number of ranks wrote it. Collective. rmastore_owned then gives an
+ * even share. With no good spill the result is RMASTORE_ERR_NO_VERSION.
+ *
+ * *skipped gets a line for each newer spill that was passed over, or "": show
+ * it to the user. It lasts as a list does. Both outputs are optional. */
+int rmastore_restore(rmastore_t *store, uint64_t *version, const char **skipped);
+
+/* ---- Counters ---- */
+
+/* What this rank has done, for a store and its siblings together. Later
+ * versions may add fields at the end. */
+typedef struct rmastore_stats {
+    size_t struct_size;      /* the caller sets it to the size of the struct */
+    uint64_t sent_bytes;     /* by submits, to other ranks */
+    uint64_t local_bytes;    /* loaded from this rank's own copies */
+    uint64_t remote_bytes;   /* loaded from other ranks */
+    uint64_t disk_bytes;     /* loaded from a spill */
+    uint64_t repaired_bytes; /* that repairs made this rank hold */
+    uint64_t get_calls;      /* every MPI get */
+    uint64_t get_bytes;
+    uint64_t corrupt_reads; /* that failed their checksum; rmastore_scrub mends the copies */
+    uint64_t memory_bytes;  /* that hold copies now */
+    uint64_t windows;       /* created so far */
+} rmastore_stats;
+
+/* Fills in the counters. Those that the library does not know become zero. */
+int rmastore_get_stats(rmastore_t *store, rmastore_stats *stats);
+
+/* Returns the release of the library in use. */
+const char *rmastore_library_version(void);
+
+/* ---- For other languages: the same calls, with MPI's Fortran handles ---- */
+
+int rmastore_open_fortran(MPI_Fint parent, const rmastore_config *config, rmastore_t **store);
+int rmastore_comm_fortran(rmastore_t *store, MPI_Fint *comm);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

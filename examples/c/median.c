@@ -1,0 +1,87 @@
+// Finds the median of values that are spread over the ranks, and survives deaths.
+//
+//     mpicc median.c $(pkg-config --cflags --libs rmastore) -o median
+//     rmastore run -n 4 -- ./median 2     # rank 2 dies by SIGKILL on the way
+#include <inttypes.h>
+#include <rmastore.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum { PER_RANK = 100000, MODULUS = 1000000007, FATAL_STEP = 10 };
+
+static rmastore_t *store;
+static MPI_Comm comm; // the store's: recovery cannot reach a rank that waits on another
+static int64_t *values;
+static size_t count;
+
+static void check(int code) {
+    if (code == RMASTORE_OK) return;
+    fprintf(stderr, "median: %s\n", rmastore_message());
+    MPI_Abort(MPI_COMM_WORLD, 1);
+}
+
+static void resize(size_t new_count) {
+    count = new_count;
+    if (!(values = realloc(values, count * sizeof *values))) MPI_Abort(MPI_COMM_WORLD, 1);
+}
+
+// Loads this rank's own values and its share of the dead ranks'.
+static int load_owned(void) {
+    const rmastore_range *owned;
+    size_t ranges, blocks = 0;
+    check(rmastore_owned(store, &owned, &ranges));
+    for (size_t i = 0; i < ranges; i++) blocks += owned[i].count;
+    resize(blocks);
+    return rmastore_load(store, RMASTORE_NEWEST, owned, ranges, values, count * sizeof *values);
+}
+
+static void recover(const int *lost, size_t lost_count) {
+    int code;
+    do { // more ranks may die meanwhile
+        check(rmastore_recover(store, lost, lost_count, &comm));
+        code = load_owned();
+        if (code == RMASTORE_OK) code = rmastore_repair(store);
+    } while (code == RMASTORE_ERR_RANK_FAILED);
+    check(code);
+}
+
+int main(int argc, char **argv) {
+    int rank, ranks, victim = argc > 1 ? atoi(argv[1]) : -1;
+    MPI_Init(&argc, &argv);
+    rmastore_config config = {.struct_size = sizeof config, .block_size = sizeof *values};
+    check(rmastore_open(MPI_COMM_WORLD, &config, &store, &comm));
+    MPI_Comm_rank(comm, &rank);
+    MPI_Comm_size(comm, &ranks);
+
+    int64_t first = (int64_t)rank * PER_RANK, total = (int64_t)ranks * PER_RANK;
+    resize(PER_RANK);
+    for (int64_t id = first; id < first + PER_RANK; id++) values[id - first] = id * id % MODULUS;
+    check(rmastore_submit(store, first, values, count * sizeof *values, NULL));
+
+    // Bisect for the lowest number that half of the values do not exceed.
+    int64_t low = 0, high = MODULUS;
+    for (int step = 0; low < high; step++) {
+        int rehearsal = step == FATAL_STEP && victim >= 0;
+        if (rehearsal && rank == victim) raise(SIGKILL);
+        int declared = rehearsal && !rmastore_detects_deaths(); // then the survivors must be told
+
+        int64_t middle = (low + high) / 2, below = 0;
+        for (size_t i = 0; i < count; i++) below += values[i] <= middle;
+        if (declared || MPI_Allreduce(MPI_IN_PLACE, &below, 1, MPI_INT64_T, MPI_SUM, comm) != MPI_SUCCESS) {
+            recover(&victim, declared ? 1 : 0);
+            low = 0, high = MODULUS; // the survivors may have stopped at different steps
+        } else if (2 * below >= total) {
+            high = middle;
+        } else {
+            low = middle + 1;
+        }
+    }
+
+    MPI_Comm_rank(comm, &rank);
+    MPI_Comm_size(comm, &ranks);
+    if (rank == 0) printf("median %" PRId64 " of %" PRId64 " values, found by %d ranks\n", low, total, ranks);
+    free(values);
+    check(rmastore_close(store));
+    return rmastore_finalize(); // MPI_Finalize could wait for the dead
+}
