@@ -17,6 +17,9 @@ const (
 var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 	`\[\S+\] PMIX ERROR: \S+ in file \S*(?:pmix_event_notification|pmix_server|pmix_iof|ptl_base_\w+)\.c at line \d+\n`,
 	`^\[\S+\] ?mca_btl_tcp_\w+: .*(?:Connection reset by peer|Broken pipe|Bad file descriptor).*\n`,
+	`^\[warn\] Epoll \w+\(\d+\) on fd \d+ failed\. .*Bad file descriptor\n`,
+	// A nonblocking collective met MPIX_ERR_PROC_FAILED or MPIX_ERR_REVOKED.
+	`NBC_Progress: an error 7[5-7] was found during schedule .*\n+`,
 	rule + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n)*` + rule,
 	`^(?:\[\S+\] )?\d+ more process(?:es have| has) sent help message (?:help-mpi-ft\.txt / module:untested|help-mpi-btl-tcp\.txt / peer hung up).*\n`,
 	`^\[\S+\] Set MCA parameter "orte_base_help_aggregate" to 0 .*\n`,
@@ -33,11 +36,19 @@ const maxAsideBytes = 16 << 10
 type chatter struct {
 	aside []byte // what was taken out
 	held  []byte // what may be the beginning of a banner
+	// trailing is set while nothing has been shown since a message was taken out.
+	// The blank line that ends one may come by itself.
+	trailing bool
 }
 
 // remove returns what is to be shown of text, and of earlier text that was held.
 func (c *chatter) remove(text []byte) []byte {
-	text = expected.ReplaceAllFunc(append(c.held, text...), func(message []byte) []byte {
+	text = append(c.held, text...)
+	if c.trailing {
+		text = bytes.TrimLeft(text, "\n")
+	}
+	text = expected.ReplaceAllFunc(text, func(message []byte) []byte {
+		c.trailing = true
 		if len(c.aside) < maxAsideBytes {
 			c.aside = append(c.aside, message...)
 		}
@@ -47,5 +58,6 @@ func (c *chatter) remove(text []byte) []byte {
 	if at := unfinished.FindIndex(text); at != nil {
 		text, c.held = text[:at[0]], bytes.Clone(text[at[0]:])
 	}
+	c.trailing = c.trailing && len(text) == 0
 	return text
 }

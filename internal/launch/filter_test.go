@@ -67,6 +67,17 @@ func TestOnlyExpectedChatterIsSetAside(t *testing.T) {
 	}
 }
 
+func TestBlankLinesGoWithTheirChatterOnly(t *testing.T) {
+	const noise = "NBC_Progress: an error 75 was found during schedule 0x1 at row-offset 93 - aborting the schedule\n"
+	f, out, _ := newTestFilter()
+	for _, piece := range []string{noise + "\n", noise, noise, "\n", "\n", "news\n", "\n"} {
+		write(t, f, piece)
+	}
+	if out.String() != "news\n\n" {
+		t.Errorf("got %q", out)
+	}
+}
+
 func TestDamagedRecordsAreIgnored(t *testing.T) {
 	l := ledger{fates: make([]Fate, 2), ended: func(Fate, bool) {}}
 	for _, record := range []string{"", "exit 0", "exit 2 0", "exit -1 0", "exit 0 0text", "exit  0", "document 6 YWJj"} {
