@@ -61,12 +61,12 @@ func (s *session) adopt(pid int) {
 func (s *session) finish(command string) *Trace {
 	r := tracereport.Record{Command: command, Start: s.start.UTC(), Nodes: []string{s.log.node}, Recordings: 1}
 	s.network.finish(&r)
+	r.Duration = time.Since(s.start)
 	if s.job != nil {
 		s.job.finish(&r)
 	} else {
 		r.Unprobed = 1
 	}
-	r.Duration = time.Since(s.start)
 	r.Sources, r.Notes = s.log.sources, s.log.notes
 	return &Trace{r}
 }

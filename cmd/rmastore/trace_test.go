@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rmastore/rmastore/internal/drill"
 	"github.com/rmastore/rmastore/internal/mpitest"
 )
 
@@ -89,5 +90,38 @@ func TestTraceStatusAndMessages(t *testing.T) {
 		if status != c.status || !strings.Contains(stderr, c.says) || strings.Count(stderr, "\n") != 1 || left != c.leaves {
 			t.Errorf("trace %s: status %d, left %q, said %q", c.args, status, left, stderr)
 		}
+	}
+}
+
+func TestSoftRoCETraceOfADrillShowsItsReads(t *testing.T) {
+	mpitest.NeedSoftRoCE(t)
+	file := filepath.Join(t.TempDir(), "data")
+	if err := os.WriteFile(file, make([]byte, 4<<20), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	// Under --json the drill's own report arrives on standard error.
+	document, stderr := traceJSON(t, "--", mpitest.Build(t, "./cmd/rmastore"), "drill", file, "--ranks", "3", "--replicas", "2", "--kill", "1", "--json")
+	var report drill.Report
+	if err := json.NewDecoder(strings.NewReader(stderr[max(strings.Index(stderr, "{\n"), 0):])).Decode(&report); err != nil || !report.Verified {
+		t.Fatalf("%v\n%s", err, stderr)
+	}
+	var remote, asked uint64
+	for _, reads := range append(report.Recoveries[0].Loads, report.ReadBack) {
+		for _, from := range reads.From {
+			if from.Rank != reads.Rank {
+				remote += from.Bytes
+			}
+		}
+	}
+	for _, row := range document.RoCE {
+		if row.Direction == "received" {
+			asked += row.ReadBytes
+		}
+	}
+	got := document.MPI.GetBytes
+	t.Logf("%d bytes loaded remotely, %d got, %d asked for by READ requests; phases %v", remote, got, asked, document.Phases)
+	// Gets add checksums and each window's test of its transport; READs add retries.
+	if remote < 1<<20 || got < remote || got > remote+1<<20 || asked < got || asked > got+got/4 || len(document.Phases) < 3 {
+		t.Error("these do not agree")
 	}
 }

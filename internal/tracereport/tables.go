@@ -148,17 +148,20 @@ func (s *Summary) headline() string {
 		return "No process of the job on this node loaded an MPI library."
 	case m.GetCalls+m.PutCalls == 0:
 		return "The job made no MPI get or put."
+	case m.PutCalls == 0:
+		return moved(m.GetCalls, Get, m.GetBytes) + "."
+	case m.GetCalls == 0:
+		return moved(m.PutCalls, Put, m.PutBytes) + "."
 	default:
-		return fmt.Sprintf("%s moved %s and %s moved %s.", plural(m.GetCalls, "get"), humanize.IBytes(m.GetBytes),
-			plural(m.PutCalls, "put"), humanize.IBytes(m.PutBytes))
+		return moved(m.GetCalls, Get, m.GetBytes) + " and " + moved(m.PutCalls, Put, m.PutBytes) + "."
 	}
 }
 
-func plural(n uint64, noun string) string {
-	if n == 1 {
-		return "1 " + noun
+func moved(calls uint64, op string, bytes uint64) string {
+	if calls != 1 {
+		op += "s"
 	}
-	return count(n) + " " + noun + "s"
+	return count(calls) + " " + op + " moved " + humanize.IBytes(bytes)
 }
 
 // caveats lists what is missing from the figures, and why.
@@ -178,8 +181,8 @@ func (s *Summary) caveats() []string {
 		n    uint64
 		what string
 	}{
-		{s.Dropped.Events, "events dropped, so the timeline has gaps; totals are exact"},
-		{s.Dropped.Spans, "spans beyond the timeline's limit; totals are exact"},
+		{s.Dropped.Events, "events dropped, so the timeline has gaps; call totals are exact"},
+		{s.Dropped.Spans, "spans beyond the timeline's limit; call totals are exact"},
 		{s.Dropped.Counts, "calls or packets missing from the totals"},
 		{s.Dropped.Processes, "processes that may not have been probed"},
 		{s.Dropped.Sizes, "calls whose datatype could not be read, so their bytes are missing"},

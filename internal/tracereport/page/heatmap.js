@@ -1,7 +1,7 @@
 
 // The rank-by-rank heat map. In a large job a cell adds up a block of ranks.
 (() => {
-  const MAX_CELLS = 128, LEFT = 56, TOP = 40, MAX_SIDE = 480;
+  const MAX_CELLS = 128, LEFT = 56, TOP = 40, MAX_SIDE = 480, LABELLED_SIDE = 42;
   const highest = (list, of) => list.reduce((most, item) => Math.max(most, of(item)), 0);
   const ranks = 1 + Math.max(highest(data.processes, (p) => p.rank), highest(data.pairs, (p) => Math.max(p.rank, p.target)));
   const block = Math.ceil(ranks / MAX_CELLS), size = Math.ceil(ranks / block);
@@ -19,6 +19,8 @@
   let side = 1;
   function draw() {
     const measure = $("measure").value, format = measure.endsWith("bytes") ? bytes : whole;
+    const brief = (n) => (format === bytes
+      ? scaled(n, 1024, ["B", "K", "M", "G", "T", "P"]) : scaled(n, 1000, ["", "k", "M", "G"])).replace(" ", "");
     const most = highest([...cells.values()], (cell) => cell[measure]), fill = color(measure.slice(0, 3));
     if (cells.size === 0) return label(surface($("heat"), 28).pen, "No transfer was traced.", 0, 14);
     side = Math.min(Math.min($("heat").clientWidth - LEFT, MAX_SIDE) / size, 96);
@@ -30,8 +32,8 @@
       pen.globalAlpha = value ? 0.15 + 0.85 * value / most : 1;
       pen.fillRect(x, y, side - gap, side - gap);
       pen.globalAlpha = 1;
-      if (value && pen.measureText(format(value)).width < side - 3 && side > 16) {
-        label(pen, format(value), x + side / 2, y + side / 2, { align: "center", ink: value / most > 0.7 ? card : ink });
+      if (value && side >= LABELLED_SIDE) {
+        label(pen, brief(value), x + side / 2, y + side / 2, { align: "center", ink: value / most > 0.7 ? card : ink });
       }
     }
     const every = Math.ceil((pen.measureText(String(ranks)).width + 8) / side);

@@ -1,7 +1,7 @@
 
 // The timeline and the links' load, on one time axis.
 (() => {
-  const GUTTER = data.nodes > 1 ? 170 : 110, ROW = 36, LINK_ROW = 58, NEAR = 3;
+  const GUTTER = data.nodes > 1 ? 170 : 130, ROW = 36, LINK_ROW = 58, NEAR = 3;
   // Where each layer lies within a row: top and height.
   const BANDS = { phases: [3, 14], mpi: [19, 10], transport: [30, 4] };
   const PHASE_COLORS = ["#7b5cc4", "#c2477f", "#12866f", "#8a6d1a", "#46708f", "#a5522d"];
@@ -67,7 +67,7 @@
       pen.fillStyle = line;
       for (const at of grid) pen.fillRect(Math.round(xOf(at)), top, 1, height);
       label(pen, row.title, 6, top + 18, { ink, room: GUTTER - 12 });
-      if (row.rate) label(pen, "≤ " + row.rate(row.peak), 6, top + 38, { room: GUTTER - 10 });
+      if (row.rate) label(pen, "peak " + row.rate(row.peak), 6, top + 38, { room: GUTTER - 10 });
       pen.save();
       pen.beginPath();
       pen.rect(GUTTER, top, plot, height);
@@ -95,7 +95,7 @@
       }
       const text = data.names[span.name].text;
       if (span.layer === "phases" && pen.measureText(text).width + 8 < right - left) {
-        label(pen, text, left + 5, top + offset + height / 2, { ink: "#fff" });
+        label(pen, text, left + 5, top + offset + height / 2 + 1, { ink: "#fff" });
       }
     }
     if (row.signal) {
