@@ -54,6 +54,11 @@ func BlocksOf[T any](first uint64, values []T) Blocks {
 	return Blocks{First: first, Data: data, err: err}
 }
 
+// Refusal is what a rank submits when it has no data to give because of an
+// error of its own, such as an unreadable file. The submit then fails on every
+// rank, with that error's text, and none is left waiting.
+func Refusal(why error) Blocks { return Blocks{err: invalidf("%v", why)} }
+
 // LoadAppend is [Store.Load] for typed values: it loads the blocks straight
 // onto the end of values, which grows if it must, and returns the longer
 // slice. After any error it returns values as they were.

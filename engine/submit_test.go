@@ -132,6 +132,7 @@ func TestBadSubmitFailsAlikeAndKeepsTheOlderVersion(t *testing.T) {
 			{Blocks{First: 100, Data: make([]byte, 799), ShortLast: true}, background, ErrInvalid, "block 199 of rank 1 is short"},
 			{Blocks{First: 1<<64 - 1, Data: make([]byte, 16)}, background, ErrInvalid, "too large"},
 			{Blocks{First: 100, Sizes: []int{}}, background, ErrInvalid, "Sizes is set"},
+			{Refusal(os.ErrPermission), background, ErrInvalid, "rank 1: invalid argument: permission denied"},
 			{BlocksOf(100, make([]*int, 100)), background, ErrInvalid, "holds pointers"},
 			{r.blocks(2, Range{First: 100, Count: 100}), cancelled, context.Canceled, "rank 1"},
 		} {

@@ -152,7 +152,7 @@ typedef struct rma_landing {
 typedef struct {
     MPI_Win handle;
     MPI_Comm comm;
-    bool lazy_peers; // first contact with a rank blocks on its node's leader
+    bool lazy_peers; // first contact with a rank blocks inside the call
     uint64_t get_calls, get_bytes;
     bool *dead;
     int dead_count;

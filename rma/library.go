@@ -129,7 +129,9 @@ func threadLevel(anyGoroutine, progress bool) C.int {
 		return C.MPI_THREAD_MULTIPLE
 	}
 	if !progress {
-		return C.MPI_THREAD_FUNNELED
+		// At any higher level Open MPI 4.1 takes locks, and deadlocks on one of
+		// them when it writes to a dead rank's socket.
+		return C.MPI_THREAD_SINGLE
 	}
 	_, err := os.Stat("/dev/infiniband")
 	osc := os.Getenv("OMPI_MCA_osc")
@@ -167,16 +169,17 @@ func Progress() error { return check(C.rma_progress()) }
 // MPI_Finalize, which may wait for the dead for ever.
 func Damaged() bool { return damaged.Load() }
 
-// Finalize ends MPI if [Init] started it, and otherwise does nothing. Once
-// the job is [Damaged] it leaves Open MPI unfinalised, and the process exits
-// as it is.
+// Finalize ends MPI if [Init] started it, and otherwise leaves that to the
+// host program. Once the job is [Damaged], whoever started Open MPI, it only
+// stops this package's use of it, and the process exits as it is.
 func Finalize() error {
 	starting.Lock()
 	defer starting.Unlock()
-	if !started {
+	safe := !Damaged() || !bool(C.rma_is_open_mpi())
+	if !started && safe {
 		return nil
 	}
-	return check(C.rma_finalize(C.bool(!Damaged()) || !C.rma_is_open_mpi()))
+	return check(C.rma_finalize(C.bool(safe)))
 }
 
 // Abort ends every rank of the job with the given exit status. It is the way

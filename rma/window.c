@@ -32,7 +32,8 @@ rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma
     rma_window *w = calloc(1, sizeof *w + size * sizeof(bool));
     if (!w) return RMA_FAIL(RMA_NO_MEMORY, "calloc");
     // Open MPI names a window after the component that serves it.
-    *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = !strncmp(name, "rdma", 4)};
+    bool lazy = !strncmp(name, "rdma", 4) || !strncmp(name, "pt2pt", 5);
+    *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = lazy};
     *out = w;
     return RMA_OK;
 }

@@ -20,6 +20,8 @@ const (
 	// probeBytes is large enough that a transport which only copies small gets
 	// at once is not taken for one that copies all.
 	probeBytes = 64 << 10
+	// maxEagerPeers is how many connections are cheap enough to make in case.
+	maxEagerPeers = 256
 	// exposeLimit bounds window creation under ULFM, which does not cover it.
 	exposeLimit = 60 * time.Second
 	// stuckStatus is the exit status of a rank that exposeLimit ends.
@@ -97,8 +99,8 @@ func exitStuck() {
 }
 
 // meetPeers learns how the transport behaves, and makes first contact with
-// every rank while all are alive: Open MPI does that by a blocking read from
-// the leader of the rank's node, which would hang once the leader has died.
+// every rank while all are alive and inside MPI. Some components block for it,
+// on the rank or on its node's leader, which would hang once that has died.
 func (w *Window) meetPeers(ctx context.Context) error {
 	me, size := w.comm.Rank(), w.comm.Size()
 	var contacts []Access
@@ -113,7 +115,7 @@ func (w *Window) meetPeers(ctx context.Context) error {
 			}
 			w.immediate, probed = bool(immediate), true
 		}
-		if bool(w.w.lazy_peers) && p.bytes > 0 && !w.Immediate(rank) {
+		if (bool(w.w.lazy_peers) || size <= maxEagerPeers) && p.bytes > 0 && !w.Immediate(rank) {
 			contacts = append(contacts, Access{Data: make([]byte, 1), Rank: rank})
 		}
 	}
