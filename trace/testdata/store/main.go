@@ -60,10 +60,9 @@ func recoverOnce(comm *rma.Comm) {
 		stats := store.Stats()
 		fmt.Println(stats.GetCalls, stats.GetBytes)
 	}
-	check(comm.Barrier(ctx))
 	if comm.Rank() == 1 {
 		report()
-		time.Sleep(200 * time.Millisecond) // for the others to leave the barrier
+		time.Sleep(200 * time.Millisecond) // for the others to finish submitting
 		check(syscall.Kill(os.Getpid(), syscall.SIGKILL))
 	}
 	change := must(store.Recover(ctx, 1))
