@@ -122,10 +122,11 @@ typedef struct rma_exchange {
     size_t count, posted, finished, staged_bytes;
     rma_result fault;
     rma_message *messages;
+    struct { unsigned posted, finished; } *sends; // by peer
     struct rma_exchange *next;
 } rma_exchange;
 
-rma_exchange *rma_exchange_new(size_t count);
+rma_exchange *rma_exchange_new(size_t count, int ranks);
 rma_result rma_exchange_start(rma_exchange *x, bool background);
 rma_result rma_exchange_wait(rma_exchange *x, int64_t budget_ns);
 rma_result rma_exchange_drop(rma_exchange *x, int peer);

@@ -7,13 +7,18 @@
 
 enum { MAX_POSTED = 1024, MAX_STAGED_BYTES = 4 << 20 };
 
+// Open MPI's shared-memory buffers are few, and one sent to a dead rank never
+// comes back. So few sends to one peer are open at a time; and since a small
+// send ends before it is received, every so often one is synchronous.
+enum { MAX_SENDS_A_PEER = 32, SYNCHRONOUS_EVERY = 16 };
+
 // The exchanges that the progress thread advances. The mutex covers their contents too.
 static rma_exchange *background;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 
-rma_exchange *rma_exchange_new(size_t count) {
-    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message));
-    if (x) x->count = count, x->messages = (rma_message *)(x + 1);
+rma_exchange *rma_exchange_new(size_t count, int ranks) {
+    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message) + ranks * sizeof *x->sends);
+    if (x) x->count = count, x->messages = (rma_message *)(x + 1), x->sends = (void *)(x->messages + count);
     return x;
 }
 
@@ -25,6 +30,7 @@ static void note(rma_exchange *x, rma_message *m, int code) {
 }
 
 static void post(rma_exchange *x, rma_message *m) {
+    bool synchronous = m->send && ++x->sends[m->peer].posted % SYNCHRONOUS_EVERY == 0;
     if (m->dropped) return;
     void *data = (void *)m->address;
     if (m->staged && (m->copy = malloc(m->bytes + 1))) {
@@ -32,7 +38,7 @@ static void post(rma_exchange *x, rma_message *m) {
         data = m->copy;
         x->staged_bytes += m->bytes;
     }
-    note(x, m, m->send ? MPI_Isend(data, m->bytes, MPI_BYTE, m->peer, x->tag, x->comm, &m->request)
+    note(x, m, m->send ? (synchronous ? MPI_Issend : MPI_Isend)(data, m->bytes, MPI_BYTE, m->peer, x->tag, x->comm, &m->request)
                        : MPI_Irecv(data, m->bytes, MPI_BYTE, m->peer, x->tag, x->comm, &m->request));
 }
 
@@ -40,6 +46,7 @@ static bool finish(rma_exchange *x, rma_message *m) {
     int done = 0;
     if (!m->dropped) note(x, m, MPI_Test(&m->request, &done, MPI_STATUS_IGNORE));
     if (!done && !m->dropped) return false;
+    x->sends[m->peer].finished += m->send;
     if (m->copy) x->staged_bytes -= m->bytes;
     if (m->copy && !m->dropped) { // MPI may yet touch the copy of a dropped message
         if (!m->send) memcpy((void *)m->address, m->copy, m->bytes);
@@ -48,9 +55,11 @@ static bool finish(rma_exchange *x, rma_message *m) {
     return true;
 }
 
-// A send to oneself is followed by its receive, so two are always let through.
+// A send to oneself is followed by its receive, so that is always let through.
 static bool has_room(const rma_exchange *x) {
     size_t open = x->posted - x->finished;
+    const rma_message *m = &x->messages[x->posted];
+    if (m->send && x->sends[m->peer].posted - x->sends[m->peer].finished >= MAX_SENDS_A_PEER) return false;
     return open < 2 || (open < MAX_POSTED && x->staged_bytes < MAX_STAGED_BYTES);
 }
 

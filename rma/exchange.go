@@ -55,7 +55,7 @@ func (c *Comm) StartExchange(tag int, messages []Message) (*Exchange, error) {
 			return nil, fmt.Errorf("exchange: no message of %d bytes can go to rank %d of %d", len(m.Data), m.Peer, c.Size())
 		}
 	}
-	e := &Exchange{x: C.rma_exchange_new(C.size_t(len(messages))), pins: new(runtime.Pinner)}
+	e := &Exchange{x: C.rma_exchange_new(C.size_t(len(messages)), c.c.size), pins: new(runtime.Pinner)}
 	if e.x == nil {
 		return nil, errNoMemory
 	}

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/layout"
+)
+
+const steps = 14
+
+// A plan is all that a seed fixes before the job starts.
+type plan struct {
+	seed      uint64
+	ranks     int
+	transport launch.Transport
+	progress  bool
+	config    engine.Config
+	kills     map[int]kill // by rank
+}
+
+// A kill is a timer that its victim starts at some point of the history.
+type kill struct {
+	step int
+	// inRecovery starts it with the victim's first recovery instead, if that is earlier.
+	inRecovery bool
+	delay      time.Duration
+}
+
+func newPlan(seed uint64) plan {
+	random := rand.New(rand.NewPCG(seed, 0))
+	p := plan{
+		seed: seed, ranks: 4 + random.IntN(3), progress: random.IntN(4) == 0,
+		transport: []launch.Transport{launch.SharedMemory, launch.TCP}[seed%2],
+		config: engine.Config{
+			BlockSize: []int{8, 64, 1000}[random.IntN(3)], Replicas: 2 + random.IntN(2), Keep: 1 + random.IntN(2),
+			RangeBytes: []int{0, 0, 20_000, 256 << 10}[random.IntN(4)], Placement: layout.Placement(random.IntN(2)),
+			NoChecksums: random.IntN(5) == 0, DetectChanges: random.IntN(3) == 0,
+		},
+		kills: map[int]kill{},
+	}
+	if random.IntN(3) == 0 {
+		p.config.Spares = 1 + random.IntN(p.ranks-3)
+	}
+	// At least one of the first workers survives.
+	victims := random.Perm(p.ranks)[:1+random.IntN(min(3, p.ranks-p.config.Spares-1))]
+	step := random.IntN(steps)
+	for i, victim := range victims {
+		if random.IntN(2) == 0 {
+			step = random.IntN(steps)
+		}
+		delay := time.Duration(random.Int64N(int64(12*time.Millisecond))) >> random.IntN(4)
+		p.kills[victim] = kill{step: step, inRecovery: i > 0 && random.IntN(2) == 0, delay: delay}
+	}
+	return p
+}
+
+func (p plan) String() string {
+	c := p.config
+	return fmt.Sprintf("%d ranks, %d spares, %v, r=%d, progress %t, kills %v", p.ranks, c.Spares, p.transport, c.Replicas, p.progress, p.kills)
+}
+
+// random returns a generator that is the same on every rank for one purpose.
+func (p plan) random(purpose uint64) *rand.Rand { return rand.New(rand.NewPCG(p.seed, 1+purpose)) }
