@@ -66,12 +66,20 @@ func Run(ctx context.Context, world *rma.Comm, plan Plan, options Options) (*Rep
 		return &r.report, nil
 	case err == nil:
 		return nil, nil
+	case isOwn(err):
+		return nil, fmt.Errorf("rank %d: %w", r.me, err)
 	case r.me != speaker && !slices.Contains(failed, speaker):
 		return nil, fmt.Errorf("%w: %w", ErrReportedElsewhere, err)
 	case errors.Is(err, rma.ErrRankFailed):
 		return nil, fmt.Errorf("a rank died that the drill did not kill: %w", err)
 	}
 	return nil, err
+}
+
+// isOwn reports whether err is the failure of an MPI call on this rank alone.
+func isOwn(err error) bool {
+	_, fromMPI := errors.AsType[*rma.Error](err)
+	return fromMPI && !errors.Is(err, rma.ErrRankFailed)
 }
 
 func (r *rank) checkJob() error {

@@ -1,0 +1,6 @@
+//go:build !mpich
+
+package bare
+
+// #cgo pkg-config: ompi-c
+import "C"
