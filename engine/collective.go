@@ -80,6 +80,24 @@ func (g *group) collective(ctx context.Context, do func(call) error) error {
 	return do(c)
 }
 
+// Agree turns each rank's own outcome into one for all: nil if every rank
+// passed nil, rma.ErrRankFailed if any passed that or has gone on to Recover,
+// and otherwise the error of the lowest rank that has one. It is collective.
+//
+// A program's last collective may fail on some ranks only, and so may a Load.
+// Agree keeps the survivors from parting ways after either.
+func (s *Store) Agree(ctx context.Context, mine error) error {
+	g := s.g
+	return g.collective(ctx, func(c call) error {
+		if errors.Is(mine, rma.ErrRankFailed) {
+			revoke(g.user, g.control) // others may be waiting for this rank there
+			return g.vote(c, mine)
+		}
+		_, err := g.meet(c, forAgree, nil, mine)
+		return g.vote(c, err)
+	})
+}
+
 // interrupt takes this rank out of step for good, and tells the others if MPI can.
 func (g *group) interrupt(c call) error {
 	g.ended = ErrInterrupted
@@ -109,10 +127,11 @@ const (
 	forSpill
 	forFlush
 	forRestore
+	forAgree
 )
 
 func (p purpose) String() string {
-	return [...]string{"Open", "Submit", "Repair", "Scrub", "Spill", "Flush", "Restore"}[p]
+	return [...]string{"Open", "Submit", "Repair", "Scrub", "Spill", "Flush", "Restore", "Agree"}[p]
 }
 
 // The words that start every rank's contribution to a meeting.

@@ -19,6 +19,9 @@ type Agreement struct {
 // Agree returns the bitwise AND of every living rank's flags. It is
 // collective. Under ULFM all survivors get the same answer whoever dies
 // meanwhile, on a revoked communicator too. If ctx ends first, c is revoked.
+//
+// Since nothing interrupts it, it waits for a rank that has gone into a store's
+// Recover instead. With a store, use the store's own Agree.
 func (c *Comm) Agree(ctx context.Context, flags uint16) (uint16, error) {
 	a, err := c.StartAgree(flags)
 	if err != nil {

@@ -123,6 +123,8 @@ typedef struct rma_exchange {
     rma_result fault;
     rma_message *messages;
     struct { unsigned posted, finished; } *sends; // by peer
+    bool *dead;                                   // likewise
+    int dead_count;
     struct rma_exchange *next;
 } rma_exchange;
 

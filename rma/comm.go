@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"time"
 	"unsafe"
 )
 
@@ -84,10 +85,29 @@ func (c *Comm) usable() error {
 	return nil
 }
 
+// noticeLimit is how long the report of a death may trail its first symptom.
+const noticeLimit = time.Second
+
+// explain marks err as a death if that is its cause. Open MPI turns many
+// deaths that it meets on the way into errors of no particular class.
+func (c *Comm) explain(err error) error {
+	failure, fromMPI := errors.AsType[*Error](err)
+	if !info.ULFM || !fromMPI || failure.Class == 0 || errors.Is(err, ErrRankFailed) {
+		return err
+	}
+	for start := time.Now(); time.Since(start) < noticeLimit && Progress() == nil; {
+		if failed, _ := c.Failed(); len(failed) > 0 || c.Err() != nil {
+			failure.cause = fmt.Errorf("%w (%w)", ErrRankFailed, failure.cause)
+			break
+		}
+	}
+	return err
+}
+
 // spread revokes c if err is a death, so that ranks which did not notice it
 // stop waiting for those that did.
 func (c *Comm) spread(err error) error {
-	if errors.Is(err, ErrRankFailed) {
+	if err = c.explain(err); errors.Is(err, ErrRankFailed) {
 		_ = c.Revoke() // err is the more useful report
 	}
 	return err

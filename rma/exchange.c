@@ -17,20 +17,25 @@ static rma_exchange *background;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 
 rma_exchange *rma_exchange_new(size_t count, int ranks) {
-    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message) + ranks * sizeof *x->sends);
-    if (x) x->count = count, x->messages = (rma_message *)(x + 1), x->sends = (void *)(x->messages + count);
+    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message) + ranks * (sizeof *x->sends + sizeof(bool)));
+    if (!x) return NULL;
+    x->count = count;
+    x->messages = (rma_message *)(x + 1);
+    x->sends = (void *)(x->messages + count);
+    x->dead = (bool *)(x->sends + ranks);
     return x;
 }
 
 // A failed message does not stop the rest: live peers are waiting for theirs.
 static void note(rma_exchange *x, rma_message *m, int code) {
     if (code == MPI_SUCCESS) return;
-    m->dropped = true;
+    m->dropped = x->dead[m->peer] = true;
     if (!x->fault.code) x->fault = (rma_result){code, m->peer, m->send ? "MPI_Isend" : "MPI_Irecv"};
 }
 
 static void post(rma_exchange *x, rma_message *m) {
     bool synchronous = m->send && ++x->sends[m->peer].posted % SYNCHRONOUS_EVERY == 0;
+    if (x->dead[m->peer]) note(x, m, RMA_DEAD); // MPI would spend a buffer on it
     if (m->dropped) return;
     void *data = (void *)m->address;
     if (m->staged && (m->copy = malloc(m->bytes + 1))) {
@@ -80,6 +85,8 @@ bool rma_advance_exchanges(void) {
 
 rma_result rma_exchange_start(rma_exchange *x, bool in_background) {
     ENTER();
+    rma_result known = rma_mark_failed(x->comm, x->dead, &x->dead_count);
+    if (known.code) return known;
     pthread_mutex_lock(&mutex);
     if (in_background) x->next = background, background = x;
     else advance(x);

@@ -31,6 +31,7 @@ type Message struct {
 // An Exchange is a list of messages in progress. Their data belongs to MPI
 // until Test reports it done or Wait returns for a reason other than its context.
 type Exchange struct {
+	comm *Comm
 	x    *C.rma_exchange
 	pins *runtime.Pinner
 	err  error
@@ -55,7 +56,7 @@ func (c *Comm) StartExchange(tag int, messages []Message) (*Exchange, error) {
 			return nil, fmt.Errorf("exchange: no message of %d bytes can go to rank %d of %d", len(m.Data), m.Peer, c.Size())
 		}
 	}
-	e := &Exchange{x: C.rma_exchange_new(C.size_t(len(messages)), c.c.size), pins: new(runtime.Pinner)}
+	e := &Exchange{comm: c, x: C.rma_exchange_new(C.size_t(len(messages)), c.c.size), pins: new(runtime.Pinner)}
 	if e.x == nil {
 		return nil, errNoMemory
 	}
@@ -96,7 +97,7 @@ func (e *Exchange) advance(budget C.int64_t) (bool, error) {
 	case refused(state):
 		return false, failure(state)
 	}
-	e.err = check(state)
+	e.err = e.comm.explain(check(state))
 	e.release(e.err == nil)
 	return true, e.err
 }

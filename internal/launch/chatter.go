@@ -20,6 +20,7 @@ var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 	`^\[warn\] Epoll \w+\(\d+\) on fd \d+ failed\. .*Bad file descriptor\n`,
 	// A nonblocking collective met MPIX_ERR_PROC_FAILED or MPIX_ERR_REVOKED.
 	`NBC_Progress: an error 7[5-7] was found during schedule .*\n+`,
+	`Error in NBC_Start_round\(\) \(-?\d+\)\n+`,
 	rule + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n)*` + rule,
 	`^(?:\[\S+\] )?\d+ more process(?:es have| has) sent help message (?:help-mpi-ft\.txt / module:untested|help-mpi-btl-tcp\.txt / peer hung up).*\n`,
 	`^\[\S+\] Set MCA parameter "orte_base_help_aggregate" to 0 .*\n`,
