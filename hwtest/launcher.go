@@ -1,7 +1,6 @@
 package hwtest
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -57,14 +56,11 @@ func judgeMPI(ranks []rma.Info, nodes int, l launcher) Finding {
 
 // judgeThreads is given the level that MPI granted, and why that did not do for the options.
 func judgeThreads(level string, refusal error) Finding {
-	const fix = "Use an MPI that was built with thread support."
 	switch {
 	case refusal != nil:
-		return fail(nameThreads, refusal.Error(), fix)
+		return fail(nameThreads, refusal.Error(), "Use an MPI that was built with support for MPI_THREAD_MULTIPLE.")
 	case level == "multiple":
 		return pass(nameThreads, "level multiple: any goroutine may call MPI")
-	case level == "funneled" || level == "serialized":
-		return pass(nameThreads, "level "+level+": calls come from the goroutine that started MPI")
 	}
-	return fail(nameThreads, "level "+cmp.Or(level, "unknown")+": MPI does not promise to work beside the Go runtime's threads", fix)
+	return pass(nameThreads, "level "+level+": calls must come from the goroutine that started MPI")
 }

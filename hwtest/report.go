@@ -79,14 +79,14 @@ func (r Report) with(findings ...Finding) Report {
 	return r
 }
 
-const notReached = "not checked: the suite stopped early"
+const fixCritical = "Deal with the critical finding, and run again."
 
 // completed returns r in order, with the missing findings as unknown.
 func (r Report) completed() Report {
 	found := r.Findings
 	r.Findings = nil
 	for _, name := range reportOrder {
-		f := unknown(name, notReached, "Deal with the critical finding, and run again.")
+		f := unknown(name, "not checked: the suite stopped early", fixCritical)
 		if i := slices.IndexFunc(found, func(f Finding) bool { return f.Name == name }); i >= 0 {
 			f = found[i]
 		}
@@ -109,7 +109,7 @@ func (r Report) String() string {
 			status, critical = strings.ToUpper(status), append(critical, f.Name)
 		}
 		wrap(&b, fmt.Sprintf("%-8s %-14s ", status, f.Name), f.Detail)
-		if f.Fix != "" && f.Detail != notReached {
+		if f.Fix != "" && f.Fix != fixCritical {
 			wrap(&b, fmt.Sprintf("%23s fix: ", ""), f.Fix)
 		}
 	}

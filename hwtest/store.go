@@ -108,7 +108,7 @@ func (d deathTest) untried() (ulfm, survival Finding) {
 	case !d.Allowed:
 		why, fix = "killing a rank was not allowed", "Run without --no-kill."
 	default:
-		why, fix = "the survivors were not seen to learn of a death", fixDeath
+		why, fix = "the suite stopped early", fixCritical
 	}
 	ulfm = unknown(nameULFM, "switched on, but not proven: "+why, fix)
 	if !d.ULFM {
@@ -117,8 +117,12 @@ func (d deathTest) untried() (ulfm, survival Finding) {
 	return ulfm, unknown(nameSurvival, "not tried: "+why, fix)
 }
 
+func (s *suite) deathTest() deathTest {
+	return deathTest{s.comm.Size(), s.config.Kill, s.launcher.tolerant, rma.Library().ULFM}
+}
+
 func (s *suite) checkSurvival() error {
-	test := deathTest{s.comm.Size(), s.config.Kill, s.launcher.tolerant, rma.Library().ULFM}
+	test := s.deathTest()
 	// One rank that acted on another view of the launcher would leave the rest waiting.
 	views, err := gather(s, nil, test)
 	if err != nil {

@@ -26,7 +26,7 @@ const (
 		"On several nodes, check firewalls and that MPI uses a network that they share."
 	fixWindow = "Open MPI 4.1 without RDMA needs --mca osc pt2pt, which refuses MPI_THREAD_MULTIPLE; with RDMA try --mca osc ucx. " +
 		"An adapter also needs enough locked memory."
-	fixTransfer = "Try another one-sided component (Open MPI: --mca osc ucx, rdma or pt2pt), and look at the ports' error counters."
+	fixTransfer = "Try another one-sided component or transport (Open MPI: --mca osc ucx, rdma or pt2pt; UCX: UCX_TLS), and look at the ports' error counters."
 	fixDeath    = "Use Open MPI 5 with mpirun --with-ft ulfm, as rmastore run does, and try another one-sided component (--mca osc)."
 )
 
@@ -175,6 +175,7 @@ func (s *suite) start() (err error) {
 		s.first = s.comm.Rank() == 0
 	}
 	s.note(judgeThreads(rma.Library().ThreadLevel, refusal))
+	s.note(s.deathTest().untried())
 	return nil
 }
 
