@@ -47,10 +47,7 @@ func (s *Store) Close() error {
 		s.retire(nil)
 		s.versions = nil
 	}
-	if g.loader.scratch != nil {
-		err = errors.Join(err, rma.Free(g.loader.scratch))
-	}
-	g.loader = loader{}
+	g.dropLoader()
 	return errors.Join(spills, err)
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/rmastore/rmastore/layout"
 )
 
-// VariableSize, as [Config.BlockSize], lets each block have its own length.
+// VariableSize is the [Config.BlockSize] of blocks that each have their own length.
 const VariableSize = -1
 
 const (

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rmastore/rmastore/internal/offheap"
 	"github.com/rmastore/rmastore/recovery"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -52,16 +53,22 @@ type fetcher struct {
 	lost     LostError // in the layout's units
 }
 
-func (s *state) fetcher(ctx context.Context, g *group, v *version) (fetcher, error) {
-	l := &g.loader
-	l.reset()
-	if l.scratch == nil {
-		var err error
-		if l.scratch, err = rma.Alloc(scratchBytes); err != nil {
-			return fetcher{}, fmt.Errorf("%w: %w", ErrNoMemory, err)
-		}
+// newLoader takes the memory in advance, since the first load is the one after a death.
+func newLoader() (loader, error) {
+	scratch, err := offheap.Sparse(scratchBytes)
+	if err != nil {
+		return loader{}, fmt.Errorf("%w: %w", ErrNoMemory, err)
 	}
-	return fetcher{loader: l, ctx: ctx, g: g, v: v, spillDir: s.config.SpillDir}, ctx.Err()
+	const usual = 64
+	return loader{
+		scratch: scratch, plan: recovery.Plan{Gets: make([]recovery.Get, 0, usual)},
+		pieces: make([]piece, 0, usual), accesses: make([]rma.Access, 0, 2*usual),
+	}, nil
+}
+
+func (s *state) fetcher(ctx context.Context, g *group, v *version) fetcher {
+	g.loader.reset()
+	return fetcher{loader: &g.loader, ctx: ctx, g: g, v: v, spillDir: s.config.SpillDir}
 }
 
 func (l *loader) reset() {
@@ -73,10 +80,11 @@ func (l *loader) reset() {
 
 // fetch fills buf with the given runs of the layout's units.
 func (s *Store) fetch(ctx context.Context, v *version, buf []byte, units []Range) error {
-	f, err := s.fetcher(ctx, s.g, v)
+	err := ctx.Err()
 	if err != nil {
 		return err
 	}
+	f := s.fetcher(ctx, s.g, v)
 	var gets []recovery.Get
 	if v.layout != nil {
 		v.copies.Plan(&f.plan, v.rank, units)

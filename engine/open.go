@@ -33,6 +33,7 @@ func Open(comm *rma.Comm, config Config) (*Store, error) {
 	c := newCall(context.Background())
 	if err := g.vote(c, g.introduce(c, s)); err != nil {
 		g.dropArena()
+		g.dropLoader()
 		return nil, err
 	}
 	teams, err := g.form(comm)
@@ -41,6 +42,7 @@ func Open(comm *rma.Comm, config Config) (*Store, error) {
 	}
 	if err != nil {
 		g.dropArena()
+		g.dropLoader()
 		return nil, err
 	}
 	g.user, g.control, g.all = teams.user, teams.control, teams.all
@@ -63,6 +65,9 @@ func (g *group) introduce(c call, s *state) error {
 	config, host := s.config, rma.Library().Host
 	var space uint64
 	err := config.validate(g.opened)
+	if err == nil {
+		g.loader, err = newLoader()
+	}
 	if err == nil {
 		g.arena, err = newArena(config.ReserveBytes)
 	}
@@ -127,4 +132,11 @@ func (g *group) dropArena() {
 		_ = offheap.Unmap(g.arena.memory) // cannot fail: it is mapped
 		g.arena = nil
 	}
+}
+
+func (g *group) dropLoader() {
+	if g.loader.scratch != nil {
+		_ = offheap.Unmap(g.loader.scratch) // likewise
+	}
+	g.loader = loader{}
 }

@@ -79,10 +79,7 @@ func (s *state) scrub(ctx context.Context, g *group, report *ScrubReport) error 
 // mend replaces the bad granules of a slot, and reports whether all are good
 // now. One that is good nowhere keeps failing its checksum.
 func (s *state) mend(ctx context.Context, g *group, v *version, id uint64, slot []byte) (whole bool, err error) {
-	f, err := s.fetcher(ctx, g, v)
-	if err != nil {
-		return false, err
-	}
+	f := s.fetcher(ctx, g, v)
 	// What a mend reads is no load.
 	defer func(before Stats) { g.stats = before }(g.stats)
 	good := make([]byte, granuleBytes)

@@ -33,7 +33,7 @@ func TestLoadFallsBackToDiskForExactlyTheLostRanges(t *testing.T) {
 		r.equal("bytes from disk", r.Stats().DiskBytes, countOf(doomed)*64)
 		// Another version's spill is no substitute.
 		r.equal("loss", r.loss(r.Load(background, make([]byte, blocks*64), all(blocks))).Ranges, doomed)
-		r.loss(r.Spill(background))
+		r.equal("why it cannot be spilled", r.loss(r.Spill(background)).Ranges, doomed)
 	})
 }
 

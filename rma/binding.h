@@ -38,6 +38,8 @@ int rma_enter(void);
 void rma_leave(const int *entry);
 void rma_admit(int level);
 void rma_dismiss(void);
+void rma_confine(void);
+void rma_pause_progress(int entry, bool pause);
 rma_result rma_check(void);
 rma_result rma_progress(void);
 rma_result rma_start_progress_thread(void);
@@ -156,6 +158,7 @@ typedef struct {
     MPI_Win handle;
     MPI_Comm comm;
     bool lazy_peers; // first contact with a rank blocks inside the call
+    bool one_thread; // only its creator may call MPI from now on
     uint64_t get_calls, get_bytes;
     bool *dead;
     int dead_count;

@@ -13,7 +13,7 @@ var (
 	// revoked because one has.
 	ErrRankFailed = errors.New("a rank has failed")
 	// ErrWrongThread means that MPI may not be called from this goroutine.
-	ErrWrongThread = errors.New("MPI was called from a goroutine that does not own it: call from the one that ran rma.Init, or pass it rma.AnyGoroutine")
+	ErrWrongThread = errors.New("MPI was called from a goroutine that does not own it: call from the one that ran rma.Init, or see rma.AnyGoroutine")
 	// ErrClosed means that MPI has ended, or that the communicator or window is freed.
 	ErrClosed = errors.New("MPI is not running, or the handle is freed")
 	// ErrStalled means that a get made no progress for the window's time limit.

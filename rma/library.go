@@ -21,12 +21,15 @@ type Option int
 
 const (
 	// AnyGoroutine lets every goroutine call MPI. It needs MPI_THREAD_MULTIPLE,
-	// which Open MPI 4.1 cannot combine with windows over TCP.
+	// which Open MPI 4.1 cannot combine with windows over TCP. Open MPI 5 cannot
+	// with windows over UCX: from the first such window on, MPI belongs to the
+	// goroutine that made it.
 	AnyGoroutine Option = iota + 1
 	// BackgroundProgress starts a thread that serves other ranks' gets, and
 	// moves this rank's exchanges along, while the program computes. Transports
 	// without real RDMA otherwise do both only inside MPI calls. Where the host
-	// program started MPI, it must have asked for MPI_THREAD_MULTIPLE.
+	// program started MPI, it must have asked for MPI_THREAD_MULTIPLE. The
+	// thread ends with the first window that Open MPI 5 serves through UCX.
 	BackgroundProgress
 )
 

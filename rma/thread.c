@@ -10,9 +10,8 @@
 enum { UNLOCKED, LOCKED };
 enum { IDLE_SLEEP_NS = 200 * 1000, BUSY_NS = 20 * 1000 };
 
-static atomic_bool running, progressing;
+static atomic_bool running, any_thread, progressing, confined;
 static atomic_int waiting; // callers queued for the turn, which the progress thread yields to
-static bool any_thread;
 static pthread_t owner, progress_thread;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 static MPI_Comm progress_comm;
@@ -77,6 +76,10 @@ static void *progress(void *unused) {
     while (progressing) {
         bool busy = false;
         if (!waiting && pthread_mutex_trylock(&turn) == 0) {
+            if (!progressing) { // confined while it slept
+                pthread_mutex_unlock(&turn);
+                break;
+            }
             // MPI does not say whether it served anyone, but the time it took does.
             int64_t before = read_ns(CLOCK_THREAD_CPUTIME_ID);
             busy = rma_advance_exchanges();
@@ -91,7 +94,7 @@ static void *progress(void *unused) {
 
 rma_result rma_start_progress_thread(void) {
     ENTER();
-    if (progressing) return RMA_OK;
+    if (progressing || confined) return RMA_OK;
     rma_result made = need_progress_comm();
     if (made.code) return made;
     sigset_t all, before;
@@ -104,6 +107,19 @@ rma_result rma_start_progress_thread(void) {
 }
 
 bool rma_progress_thread_runs(void) { return progressing; }
+
+// Keeps the progress thread out of MPI for a caller that ENTER gave no turn.
+void rma_pause_progress(int entry, bool pause) {
+    if (entry == UNLOCKED) (pause ? pthread_mutex_lock : pthread_mutex_unlock)(&turn);
+}
+
+// Leaves MPI to the calling thread alone, for good. The progress thread is paused.
+void rma_confine(void) {
+    owner = pthread_self();
+    any_thread = false;
+    confined = true;
+    if (atomic_exchange(&progressing, false)) pthread_detach(progress_thread);
+}
 
 void rma_dismiss(void) {
     running = false;

@@ -19,8 +19,7 @@ static int create_unpreempted(MPI_Comm comm, void *memory, uint64_t bytes, MPI_W
     return code;
 }
 
-rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out) {
-    ENTER();
+static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out) {
     MPI_Win handle;
     char name[MPI_MAX_OBJECT_NAME];
     int length, code = create_unpreempted(comm, memory, bytes, &handle);
@@ -34,8 +33,20 @@ rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma
     // Open MPI names a window after the component that serves it.
     bool lazy = !strncmp(name, "rdma", 4) || !strncmp(name, "pt2pt", 5);
     *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = lazy};
+    // Open MPI 5 drives UCX's single-threaded workers from whichever thread
+    // calls it, at any thread level, and UCX aborts when it notices.
+    w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
     *out = w;
     return RMA_OK;
+}
+
+rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out) {
+    ENTER();
+    rma_pause_progress(entry_, true);
+    rma_result result = expose(comm, size, memory, bytes, out);
+    if (!result.code && (*out)->one_thread) rma_confine();
+    rma_pause_progress(entry_, false);
+    return result;
 }
 
 rma_result rma_window_free(rma_window *w) {
@@ -53,6 +64,17 @@ rma_result rma_sync(rma_window *w) {
     return RMA_OK;
 }
 
+// MPICH 4.0 over UCX returns from flushing all targets before the bytes have
+// arrived. Flushing them one by one is sound.
+static int flush(rma_window *w, const rma_access *accesses, size_t count, bool remotely) {
+    if (rma_is_open_mpi()) return remotely ? MPI_Win_flush_all(w->handle) : MPI_Win_flush_local_all(w->handle);
+    int code = MPI_SUCCESS;
+    for (size_t i = 0; i < count && code == MPI_SUCCESS; i++)
+        if (i == 0 || accesses[i].rank != accesses[i - 1].rank)
+            code = (remotely ? MPI_Win_flush : MPI_Win_flush_local)(accesses[i].rank, w->handle);
+    return code;
+}
+
 rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {
     ENTER();
     rma_result result = RMA_OK;
@@ -62,8 +84,8 @@ rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {
         w->get_calls++, w->get_bytes += a->bytes;
     }
     // Even after an error, nothing may be in flight when the caller has its buffer back.
-    TRY(MPI_Win_flush_local_all, w->handle);
-    return result;
+    int code = flush(w, accesses, count, false);
+    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush_local") : result;
 }
 
 rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool staged) {
@@ -77,9 +99,9 @@ rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool
         if (staged && code == MPI_SUCCESS) code = MPI_Win_flush_local(a->rank, w->handle);
         result = (rma_result){code, a->rank, "MPI_Put"};
     }
-    int code = MPI_Win_flush_all(w->handle);
+    int code = flush(w, accesses, count, true);
     free(copy);
-    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush_all") : result;
+    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush") : result;
 }
 
 // A get is immediate if its last byte is there when MPI_Get returns. Two fill
@@ -94,7 +116,7 @@ rma_result rma_gets_are_immediate(rma_window *w, int rank, int bytes, bool *imme
         TRY(MPI_Get, (void *)landing, bytes, MPI_BYTE, rank, 0, bytes, MPI_BYTE, w->handle);
         unsigned char early = landing[bytes - 1];
         w->get_calls++, w->get_bytes += bytes;
-        TRY(MPI_Win_flush_local_all, w->handle);
+        TRY(MPI_Win_flush_local, rank, w->handle);
         *immediate = early == landing[bytes - 1];
     }
     free((void *)landing);

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"os"
+	"runtime"
 	"sync"
 	"time"
 	"unsafe"
@@ -78,6 +79,12 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 		defer time.AfterFunc(exposeLimit, exitStuck).Stop()
 	}
 	var handle *C.rma_window
+	runtime.LockOSThread()
+	defer func() {
+		if handle == nil || !handle.one_thread {
+			runtime.UnlockOSThread()
+		}
+	}()
 	result := C.rma_expose(c.c.handle, c.c.size, unsafe.Pointer(unsafe.SliceData(memory)), C.uint64_t(len(memory)), &handle)
 	if err := check(result); err != nil {
 		return nil, c.spread(err)

@@ -1,6 +1,13 @@
 // Package offheap manages memory that the Go collector never moves or
 // releases, so that MPI may keep it in a window or register it with an adapter.
+//
+// Memory is given back through the C library and not by raw system calls. That
+// is where MPI's registration caches listen; one that missed a release would
+// go on transferring to and from the old pages.
 package offheap
+
+// #include <sys/mman.h>
+import "C"
 
 import (
 	"errors"
@@ -8,6 +15,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -37,10 +45,11 @@ func Reserve(bytes uint64) ([]byte, error) {
 		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, unix.ENOMEM)
 	}
 	length := RoundUp(max(bytes, 1))
-	whole, err := unix.Mmap(-1, 0, int(length+PageBytes), unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	start, err := unix.MmapPtr(-1, 0, nil, uintptr(length+PageBytes), unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, err)
 	}
+	whole := unsafe.Slice((*byte)(start), length+PageBytes)
 	skip := -plain.Address(whole) % PageBytes
 	aligned := whole[skip:][:length:length]
 	// Both are advice: small pages only cost speed, and a dump only space.
@@ -50,6 +59,19 @@ func Reserve(bytes uint64) ([]byte, error) {
 	defer mu.Unlock()
 	mappings = append(mappings, mapping{whole, aligned})
 	return aligned, nil
+}
+
+// Sparse returns writable memory that takes small pages as it is touched.
+func Sparse(bytes uint64) ([]byte, error) {
+	memory, err := Reserve(bytes)
+	if err != nil {
+		return nil, err
+	}
+	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // advice
+	if err := unix.Mprotect(memory, unix.PROT_READ|unix.PROT_WRITE); err != nil {
+		return nil, errors.Join(fmt.Errorf("map %d bytes: %w", bytes, err), Unmap(memory))
+	}
+	return memory, nil
 }
 
 // Commit makes whole reserved pages writable and resident, so that no page
@@ -83,7 +105,7 @@ func populate(pages []byte) error {
 // Release gives the memory of whole pages back and keeps their addresses.
 func Release(pages []byte) {
 	// Neither call can fail on pages that Reserve returned.
-	_ = unix.Madvise(pages, unix.MADV_DONTNEED)
+	C.madvise(unsafe.Pointer(&pages[0]), C.size_t(len(pages)), C.MADV_DONTNEED)
 	_ = unix.Mprotect(pages, unix.PROT_READ)
 }
 
@@ -97,7 +119,10 @@ func Unmap(memory []byte) error {
 	}
 	whole := mappings[i].whole
 	mappings = slices.Delete(mappings, i, i+1)
-	return unix.Munmap(whole)
+	if failed, err := C.munmap(unsafe.Pointer(&whole[0]), C.size_t(len(whole))); failed != 0 {
+		return err
+	}
+	return nil
 }
 
 // Contains reports whether data is known to lie outside the Go heap.
