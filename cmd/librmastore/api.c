@@ -27,7 +27,7 @@ int rmastore_open_fortran(MPI_Fint parent, const rmastore_config *config, rmasto
     int code = need_mpi();
     if (code) return code;
     if (parent == MPI_Comm_c2f(MPI_COMM_NULL))
-        return fail(RMASTORE_ERR_INVALID, "invalid argument: the communicator is MPI_COMM_NULL");
+        return fail(RMASTORE_ERR_INVALID, "the communicator is MPI_COMM_NULL");
     uintptr_t id = 0;
     code = GO(goOpen, parent, MPI_Comm_c2f(MPI_COMM_SELF), (void *)config, store ? &id : NULL);
     if (store) *store = (rmastore_t *)id;
@@ -114,6 +114,8 @@ int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *cou
 }
 
 int rmastore_detects_deaths(void) { return GO(goDetectsDeaths); }
+
+int rmastore_agree(rmastore_t *store, int code) { return ON(store, goAgree, code); }
 
 int rmastore_recover(rmastore_t *store, const int *lost, size_t count, MPI_Comm *comm) {
     return with_comm(ON(store, goRecover, (void *)lost, count), store, comm);

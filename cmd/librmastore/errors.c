@@ -47,7 +47,7 @@ const char *rmastore_message(void) {
 }
 
 static int give_blocks(bool corrupt, const rmastore_range **ranges, size_t *count) {
-    if (!ranges || !count) return fail(RMASTORE_ERR_INVALID, "invalid argument: the list or its count is NULL");
+    if (!ranges || !count) return fail(RMASTORE_ERR_INVALID, "the list or its count is NULL");
     error *e = last_error();
     *count = !e ? 0 : corrupt ? e->corrupt_count : e->lost_count;
     *ranges = *count ? e->ranges + (corrupt ? e->lost_count : 0) : NULL;

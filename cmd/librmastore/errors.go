@@ -49,9 +49,13 @@ var cNames = strings.NewReplacer(
 	"Sizes", "sizes", "Data", "data", "call Recover", "call rmastore_recover", "Await", "rmastore_await",
 )
 
-func invalidf(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", engine.ErrInvalid, fmt.Sprintf(format, args...))
-}
+// A badArgument is an engine.ErrInvalid that the library itself has found.
+type badArgument string
+
+func (e badArgument) Error() string { return string(e) }
+func (badArgument) Unwrap() error   { return engine.ErrInvalid }
+
+func invalidf(format string, args ...any) error { return badArgument(fmt.Sprintf(format, args...)) }
 
 // guard runs the body of an exported function. Its error, or its panic, becomes
 // a code and the calling thread's message.

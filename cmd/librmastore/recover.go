@@ -5,6 +5,7 @@ import "C"
 
 import (
 	"context"
+	"fmt"
 	"unsafe"
 
 	"github.com/rmastore/rmastore/engine"
@@ -24,6 +25,21 @@ func (f *family) note(change engine.Change, err error) error {
 		f.change = change
 	}
 	return err
+}
+
+//export goAgree
+func goAgree(id C.uintptr_t, code C.int) C.int {
+	return on(id, func(h *handle) error {
+		var mine error
+		switch code {
+		case C.RMASTORE_OK:
+		case C.RMASTORE_ERR_RANK_FAILED:
+			mine = rma.ErrRankFailed
+		default:
+			mine = fmt.Errorf("code %d was given to rmastore_agree: %s", code, C.GoString(C.rmastore_strerror(code)))
+		}
+		return h.store.Agree(context.Background(), mine)
+	})
 }
 
 //export goRecover

@@ -241,6 +241,13 @@ int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *cou
  * them. It returns 0 before the first rmastore_open. */
 int rmastore_detects_deaths(void);
 
+/* Turns each rank's own outcome, given as a code, into one for all. Collective.
+ * The result is RMASTORE_OK if all gave that, RMASTORE_ERR_RANK_FAILED if any
+ * gave that or has gone on to rmastore_recover, and otherwise RMASTORE_ERR_OTHER.
+ * A program's last MPI collective may fail on some ranks only, and so may a
+ * load: this keeps the survivors from parting ways after either. */
+int rmastore_agree(rmastore_t *store, int code);
+
 /* Makes the store usable after a death: revokes its communicator, agrees on who
  * is gone, and promotes spares or shrinks. Collective over the survivors; call
  * it on RMASTORE_ERR_RANK_FAILED, or when MPI fails on the communicator.

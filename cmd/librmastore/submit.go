@@ -29,8 +29,8 @@ func readRun(run *C.rmastore_run) (engine.Blocks, error) {
 	return blocks, errors.Join(dataErr, sizesErr, changedErr)
 }
 
-// readRuns returns, with a mistake, blocks that fail the submit on all ranks.
-func readRuns(start *C.rmastore_run, count C.size_t) (blocks []engine.Blocks, mistake error) {
+// readRuns turns a mistake into blocks that fail the submit on all ranks.
+func readRuns(start *C.rmastore_run, count C.size_t) (blocks []engine.Blocks) {
 	runs, mistake := view[C.rmastore_run]("runs", unsafe.Pointer(start), count)
 	for i := 0; i < len(runs) && mistake == nil; i++ {
 		var b engine.Blocks
@@ -38,9 +38,9 @@ func readRuns(start *C.rmastore_run, count C.size_t) (blocks []engine.Blocks, mi
 		blocks = append(blocks, b)
 	}
 	if mistake != nil {
-		blocks = []engine.Blocks{{Sizes: []int{-1}}}
+		return []engine.Blocks{engine.Refusal(mistake)}
 	}
-	return blocks, mistake
+	return blocks
 }
 
 func giveNumber(out *C.uint64_t, v engine.Version, err error) error {
@@ -53,21 +53,19 @@ func giveNumber(out *C.uint64_t, v engine.Version, err error) error {
 //export goSubmit
 func goSubmit(id C.uintptr_t, runs *C.rmastore_run, count C.size_t, number *C.uint64_t) C.int {
 	return on(id, func(h *handle) error {
-		blocks, mistake := readRuns(runs, count)
-		v, err := h.store.Submit(context.Background(), blocks...)
-		return giveNumber(number, v, ownFirst(mistake, err))
+		v, err := h.store.Submit(context.Background(), readRuns(runs, count)...)
+		return giveNumber(number, v, err)
 	})
 }
 
 //export goStart
 func goStart(id C.uintptr_t, runs *C.rmastore_run, count C.size_t) C.int {
-	return on(id, func(h *handle) (err error) {
-		blocks, mistake := readRuns(runs, count)
-		pending, err := h.store.Start(context.Background(), blocks...)
+	return on(id, func(h *handle) error {
+		pending, err := h.store.Start(context.Background(), readRuns(runs, count)...)
 		if codeOf(err) != C.RMASTORE_ERR_THREAD { // which leaves the one before running
 			h.pending = pending
 		}
-		return ownFirst(mistake, err)
+		return err
 	})
 }
 

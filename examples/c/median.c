@@ -68,13 +68,14 @@ int main(int argc, char **argv) {
 
         int64_t middle = (low + high) / 2, below = 0;
         for (size_t i = 0; i < count; i++) below += values[i] <= middle;
-        if (declared || MPI_Allreduce(MPI_IN_PLACE, &below, 1, MPI_INT64_T, MPI_SUM, comm) != MPI_SUCCESS) {
+        int failed = declared || MPI_Allreduce(MPI_IN_PLACE, &below, 1, MPI_INT64_T, MPI_SUM, comm) != MPI_SUCCESS;
+        if (2 * below >= total) high = middle;
+        else low = middle + 1;
+
+        // The last allreduce may have failed on other ranks only.
+        if (failed || (low == high && rmastore_agree(store, RMASTORE_OK) != RMASTORE_OK)) {
             recover(&victim, declared ? 1 : 0);
             low = 0, high = MODULUS; // the survivors may have stopped at different steps
-        } else if (2 * below >= total) {
-            high = middle;
-        } else {
-            low = middle + 1;
         }
     }
 

@@ -60,8 +60,8 @@ program decay
     call MPI_Allreduce(sum(cells%daughter), total, 1, MPI_REAL8, MPI_SUM, comm, ierror)
     if (ierror /= MPI_SUCCESS) then
       call roll_back()
-    else if (mod(step, interval) == 0 .and. step < steps) then
-      call checkpoint()
+    else if (mod(step, interval) == 0) then
+      call checkpoint() ! which ends alike on all ranks, as an allreduce may not
       if (ierror == RMASTORE_ERR_RANK_FAILED) call roll_back()
       call check()
     end if

@@ -16,7 +16,7 @@ module rmastore
   public :: rmastore_open, rmastore_sibling, rmastore_comm, rmastore_close, rmastore_finalize, rmastore_damaged
   public :: rmastore_submit, rmastore_submit_runs, rmastore_start, rmastore_test, rmastore_wait
   public :: rmastore_load, rmastore_sizes, rmastore_progress, rmastore_versions, rmastore_owned
-  public :: rmastore_detects_deaths, rmastore_recover, rmastore_await, rmastore_share
+  public :: rmastore_detects_deaths, rmastore_agree, rmastore_recover, rmastore_await, rmastore_share
   public :: rmastore_lost_ranks, rmastore_promoted_ranks, rmastore_repair, rmastore_scrub
   public :: rmastore_spill, rmastore_flush, rmastore_restore, rmastore_get_stats, rmastore_library_version
   public :: rmastore_strerror, rmastore_message, rmastore_lost_blocks, rmastore_corrupt_blocks
@@ -267,6 +267,13 @@ contains
   logical function rmastore_detects_deaths()
     rmastore_detects_deaths = c_detects_deaths() /= 0
   end function
+
+  subroutine rmastore_agree(store, code, ierror)
+    type(rmastore_t), intent(in) :: store
+    integer, intent(in) :: code
+    integer, intent(out) :: ierror
+    ierror = c_agree(store%handle, int(code, c_int))
+  end subroutine
 
   subroutine recover_integer(store, comm, ierror, lost)
     type(rmastore_t), intent(in) :: store

@@ -128,6 +128,12 @@
       import
     end function
 
+    integer(c_int) function c_agree(store, code) bind(c, name='rmastore_agree')
+      import
+      type(c_ptr), value :: store
+      integer(c_int), value :: code
+    end function
+
     integer(c_int) function c_recover(store, lost, count, comm) bind(c, name='rmastore_recover')
       import
       type(c_ptr), value :: store, comm
