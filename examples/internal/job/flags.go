@@ -1,0 +1,51 @@
+package job
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+)
+
+// Parse reads the command line, on which flags and arguments may be mixed, with
+// --kill and --replicas added to the program's flags. It hands the arguments to
+// accept. Bad usage, or an error from accept, ends the job with status 2.
+func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string) error) {
+	flags.Func("kill", "kill a rank by SIGKILL at the start of a step: `RANK@STEP`, both from 0; repeatable", j.addKill)
+	flags.IntVar(&j.Replicas, "replicas", 0, "copies of each block (default: 4, or one on each rank if there are fewer)")
+	flags.Init(j.name, flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+
+	args, err := parseMixed(flags, os.Args[1:])
+	if errors.Is(err, flag.ErrHelp) {
+		if j.world.Rank() == 0 {
+			fmt.Printf("%s\n\nFlags:\n", usage)
+			flags.SetOutput(os.Stdout)
+			flags.PrintDefaults()
+		}
+		leave(0)
+	}
+	if err == nil {
+		err = accept(args)
+	}
+	if err == nil && (j.Replicas < 0 || j.Replicas > j.world.Size()) {
+		err = fmt.Errorf("--replicas %d: want 1 to %d, the number of ranks", j.Replicas, j.world.Size())
+	}
+	if err == nil {
+		err = j.checkKills()
+	}
+	if err != nil {
+		j.Logf("%v (see --help)", err)
+		leave(2)
+	}
+}
+
+func parseMixed(flags *flag.FlagSet, rest []string) (args []string, err error) {
+	for {
+		if err := flags.Parse(rest); err != nil || flags.NArg() == 0 {
+			return args, err
+		}
+		args, rest = append(args, flags.Arg(0)), flags.Args()[1:]
+	}
+}

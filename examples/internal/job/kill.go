@@ -1,0 +1,122 @@
+package job
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/rmastore/rmastore/rma"
+)
+
+const tagReady = 0
+
+type kill struct {
+	rank rma.WorldRank
+	step int
+}
+
+func (k kill) String() string { return fmt.Sprintf("%d@%d", k.rank, k.step) }
+
+func (j *Job) addKill(text string) error {
+	before, after, _ := strings.Cut(text, "@")
+	rank, badRank := strconv.Atoi(before)
+	step, badStep := strconv.Atoi(after)
+	switch {
+	case badRank != nil || badStep != nil || rank < 0 || step < 0:
+		return errors.New("want RANK@STEP, such as 2@10")
+	case rank >= j.world.Size():
+		return fmt.Errorf("the last rank is %d", j.world.Size()-1)
+	case slices.ContainsFunc(j.kills, func(k kill) bool { return int(k.rank) == rank }):
+		return fmt.Errorf("rank %d can die only once", rank)
+	}
+	j.kills = append(j.kills, kill{rma.WorldRank(rank), step})
+	return nil
+}
+
+// checkKills refuses deaths that the job is known not to survive.
+func (j *Job) checkKills() error {
+	library := rma.Library()
+	_, underMpirun := os.LookupEnv("OMPI_COMM_WORLD_SIZE")
+	recovers := !slices.Contains([]string{"", "0", "false"}, os.Getenv("OMPI_MCA_orte_enable_recovery"))
+	switch {
+	case len(j.kills) == j.world.Size():
+		return errors.New("--kill leaves no rank alive")
+	case len(j.kills) == 0 || library.ULFM:
+		return nil
+	case !strings.HasPrefix(library.Version, "Open MPI"):
+		return fmt.Errorf("--kill needs Open MPI: %s ends the whole job when a rank dies", library.Version)
+	case underMpirun && !recovers:
+		return errors.New("--kill would end this whole job: start it with rmastore run")
+	}
+	return nil
+}
+
+// Step carries out the deaths planned for the start of a step. Under ULFM the
+// survivors find out for themselves, in their next collective. Elsewhere they
+// get rma.ErrRankFailed here, and pass [Job.Declared] to Recover.
+func (j *Job) Step(ctx context.Context, step int) error {
+	comm := j.Comm()
+	var victims []int
+	for _, k := range j.kills {
+		if rank := j.rankOf(k.rank); rank >= 0 && k.step == step {
+			victims = append(victims, rank)
+		}
+	}
+	if len(victims) == 0 {
+		return nil
+	}
+	err := meet(ctx, comm, victims)
+	for slices.Contains(victims, comm.Rank()) {
+		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL) // a process may always signal itself
+		time.Sleep(time.Second)
+	}
+	if err != nil || rma.Library().ULFM {
+		return err
+	}
+	for _, rank := range victims {
+		j.declared = append(j.declared, comm.WorldRank(rank))
+	}
+	return rma.ErrRankFailed
+}
+
+// meet has every rank tell the victims that it has left the step before. One
+// that was still in a collective with them could otherwise wait for ever.
+func meet(ctx context.Context, comm *rma.Comm, victims []int) error {
+	var messages []rma.Message
+	for _, victim := range victims {
+		if victim != comm.Rank() {
+			messages = append(messages, rma.Message{Data: []byte{0}, Peer: victim, Send: true})
+			continue
+		}
+		for peer := range comm.Size() {
+			if peer != victim {
+				messages = append(messages, rma.Message{Data: []byte{0}, Peer: peer})
+			}
+		}
+	}
+	exchange, err := comm.StartExchange(tagReady, messages)
+	if err != nil {
+		return err
+	}
+	return exchange.Wait(ctx)
+}
+
+// Declared returns the ranks whose planned deaths MPI does not report.
+func (j *Job) Declared() []rma.WorldRank { return j.declared }
+
+// rankOf returns a process's rank among the living, or -1.
+func (j *Job) rankOf(process rma.WorldRank) int {
+	comm := j.Comm()
+	for rank := range comm.Size() {
+		if comm.WorldRank(rank) == process {
+			return rank
+		}
+	}
+	return -1
+}
