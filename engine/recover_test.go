@@ -298,3 +298,33 @@ func TestAFailedWindowIsExposedAnew(t *testing.T) {
 		r.expect(r.Store, 1, all(5000))
 	})
 }
+
+func TestAgreeGivesOneOutcome(t *testing.T) {
+	onRanks(t, mpitest.Job{Ranks: 3}, func(r *rank) {
+		r.open(Config{BlockSize: 8})
+		r.ok(r.Agree(background, nil))
+		r.failsAlike(r.world, r.Agree(background, []error{nil, ErrNoMemory, ErrDisk}[r.id]), ErrNoMemory, "rank 1")
+		if rma.Library().ULFM {
+			if r.id != 0 { // rank 0 has seen a failure, and goes straight on
+				r.fails(r.Agree(background, []error{1: nil, 2: rma.ErrRankFailed}[r.id]), rma.ErrRankFailed)
+			}
+			r.recoverFrom()
+		}
+	})
+}
+
+func TestAHostInAnotherNetworkNamespaceDies(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	job := mpitest.Job{Ranks: 6, Dies: []int{0, 1}, Env: mpitest.Nodes(t, 2, 2, 2), Transport: mpitest.TCP}
+	onRanks(t, job, func(r *rank) {
+		r.open(Config{BlockSize: 64, Replicas: 2})
+		r.equal("domains found", r.submit(1, 30_000).Domains, 2)
+		change := r.lose(0, 1) // the first node, with its leader
+		r.expect(r.Store, 1, change.MyShare...)
+		r.ok(r.Repair(background))
+		r.expect(r.Store, 1, all(30_000))
+		r.eachRange(func(_ Range, holders []rma.WorldRank) {
+			r.equal("copies on different hosts", holders[0]/2 != holders[1]/2, true)
+		})
+	})
+}

@@ -154,7 +154,8 @@ typedef struct rma_landing {
     struct rma_landing *next;
 } rma_landing;
 
-typedef struct {
+typedef struct rma_window {
+    struct rma_window *next; // in order of creation
     MPI_Win handle;
     MPI_Comm comm;
     bool lazy_peers; // first contact with a rank blocks inside the call
@@ -168,6 +169,7 @@ typedef struct {
 
 rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out);
 rma_result rma_window_free(rma_window *w);
+void rma_free_all_windows(void);
 rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count);
 rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool staged);
 rma_result rma_sync(rma_window *w);

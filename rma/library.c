@@ -64,6 +64,9 @@ static int init_keeping_signals(int level, int *provided) {
 
 static int on_finalize(MPI_Comm comm, int key, void *value, void *state) {
     rma_dismiss();
+    // MPICH aborts if it ends with a window open. Since it survives no death,
+    // the ranks that a store had to leave a window open for are all here.
+    if (!rma_is_open_mpi()) rma_free_all_windows();
     return MPI_SUCCESS;
 }
 

@@ -50,10 +50,12 @@ rma_result rma_check(void) {
     return RMA_OK;
 }
 
-// Nothing is ever sent on progress_comm: probing it only turns MPI's engine.
+// A probe takes no message, and turns MPI's engine. Open MPI's is of a
+// communicator that no death can fail; MPICH would answer that one at once.
 static int turn_engine(void) {
     int found;
-    return MPI_Iprobe(MPI_ANY_SOURCE, 0, progress_comm, &found, MPI_STATUS_IGNORE);
+    MPI_Comm comm = rma_is_open_mpi() ? progress_comm : MPI_COMM_WORLD;
+    return MPI_Iprobe(MPI_ANY_SOURCE, rma_is_open_mpi() ? 0 : 32767, comm, &found, MPI_STATUS_IGNORE);
 }
 
 static rma_result need_progress_comm(void) {

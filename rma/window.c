@@ -7,6 +7,18 @@
 
 #include "binding.h"
 
+static rma_window *windows;
+static pthread_mutex_t windows_mutex = PTHREAD_MUTEX_INITIALIZER;
+
+// Puts with in the place of w in the list; its end is the place of NULL.
+static void relink(rma_window *w, rma_window *with) {
+    pthread_mutex_lock(&windows_mutex);
+    rma_window **link = &windows;
+    while (*link != w) link = &(*link)->next;
+    *link = with;
+    pthread_mutex_unlock(&windows_mutex);
+}
+
 // Go's preemption signal could interrupt the adapter's registration of the memory.
 static int create_unpreempted(MPI_Comm comm, void *memory, uint64_t bytes, MPI_Win *handle) {
     sigset_t preemption, mask;
@@ -36,6 +48,7 @@ static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, 
     // Open MPI 5 drives UCX's single-threaded workers from whichever thread
     // calls it, at any thread level, and UCX aborts when it notices.
     w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
+    relink(NULL, w);
     *out = w;
     return RMA_OK;
 }
@@ -49,13 +62,23 @@ rma_result rma_expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma
     return result;
 }
 
-rma_result rma_window_free(rma_window *w) {
-    ENTER();
+static rma_result free_window(rma_window *w) {
+    relink(w, w->next);
     TRY(MPI_Win_unlock_all, w->handle);
     rma_free_landings(w);
     TRY(MPI_Win_free, &w->handle);
-    free(w);
     return RMA_OK;
+}
+
+rma_result rma_window_free(rma_window *w) {
+    ENTER();
+    rma_result result = free_window(w);
+    if (!result.code) free(w);
+    return result;
+}
+
+void rma_free_all_windows(void) {
+    while (windows) free_window(windows);
 }
 
 rma_result rma_sync(rma_window *w) {
