@@ -1,0 +1,42 @@
+package releasetest
+
+import (
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/rmastore/rmastore/internal/mpitest"
+)
+
+// TestGoTools uses the last commit, which is what a user's go command would fetch.
+func TestGoTools(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	if mpitest.Launcher(t).ULFM && exec.Command("git", "--version").Run() != nil {
+		t.Skip("the root of scripts/with-ompi5 has no git; make test-host runs this test")
+	}
+	if exec.Command("git", "rev-parse", "HEAD").Run() != nil {
+		mpitest.Unavailable(t, "this is not a git checkout")
+	}
+	s := newShell(t)
+	s.run(`git clone --quiet --bare "$CHECKOUT" origin
+		git config --file gitconfig "url.file://$WORK/origin.insteadOf" https://github.com/rmastore/rmastore`)
+	// The dependencies come from the user's module cache, which is only read from
+	// here on. With -trimpath their compiled forms are shared too.
+	cache := s.run(`go -C "$CHECKOUT" mod download && go env GOMODCACHE`)
+	s.set("GIT_CONFIG_GLOBAL="+filepath.Join(s.dir, "gitconfig"), "GIT_ALLOW_PROTOCOL=file",
+		"GOPRIVATE=github.com/rmastore/rmastore", "GONOPROXY=github.com/rmastore/rmastore",
+		"GOPROXY=file://"+cache+"/cache/download", "GOSUMDB=off", "GOWORK=off", "GOFLAGS=-modcacherw -trimpath",
+		"GOMODCACHE="+filepath.Join(s.dir, "modules"), "GOBIN="+filepath.Join(s.dir, "bin"))
+	commit := s.run(`git -C origin rev-parse HEAD`)
+
+	s.run(`go install github.com/rmastore/rmastore/cmd/rmastore@` + commit)
+	s.run(`head -c 3000001 /dev/urandom >data
+		bin/rmastore drill data --ranks 4 --replicas 2 --kill 0 --out recovered
+		cmp data recovered`)
+
+	s.run(`mkdir app && cd app && cp "$CHECKOUT/internal/releasetest/testdata/main.go" .
+		go mod init example.com/app
+		go get github.com/rmastore/rmastore/engine@` + commit + `
+		go build`)
+	s.expect(`bin/rmastore run -n 4 -- app/app`, "the dead rank's numbers add up to 14950") // 100 to 199
+}

@@ -1,0 +1,68 @@
+package releasetest
+
+import (
+	"bytes"
+	"context"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/mpitest"
+)
+
+// A shell runs a user's commands in an empty directory, $WORK. $CHECKOUT is the
+// repository.
+type shell struct {
+	t   *testing.T
+	dir string
+	env []string
+}
+
+func newShell(t *testing.T) *shell {
+	t.Helper()
+	checkout, err := filepath.Abs("../..")
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := &shell{t: t, dir: t.TempDir(), env: os.Environ()}
+	// The make that started the tests must not steer the one under test.
+	s.set("WORK="+s.dir, "CHECKOUT="+checkout, "MAKEFLAGS=", "DESTDIR=", "LD_LIBRARY_PATH=", "TAGS=", "MPI=")
+	if launch.BuiltFor == launch.MPICH {
+		s.set("TAGS=mpich")
+		if _, err := exec.LookPath("mpicc.mpich"); err == nil {
+			s.set("MPI=.mpich") // Debian's suffix for the compiler wrappers
+		}
+	}
+	return s
+}
+
+func (s *shell) set(pairs ...string) { s.env = append(s.env, pairs...) }
+
+// run returns the script's standard output, trimmed.
+func (s *shell) run(script string) string {
+	s.t.Helper()
+	ctx, cancel := context.WithTimeout(s.t.Context(), mpitest.Scale(8*time.Minute))
+	defer cancel()
+	var stdout, stderr bytes.Buffer
+	cmd := exec.CommandContext(ctx, "bash", "-euo", "pipefail", "-c", script)
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = s.dir, s.env, &stdout, &stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
+	cmd.WaitDelay = 10 * time.Second
+	if err := cmd.Run(); err != nil {
+		s.t.Fatalf("%s\n%v\n%s%s", script, err, &stdout, &stderr)
+	}
+	return strings.TrimSpace(stdout.String())
+}
+
+func (s *shell) expect(script, want string) {
+	s.t.Helper()
+	if got := s.run(script); got != want {
+		s.t.Errorf("%s\ngot  %q\nwant %q", script, got, want)
+	}
+}
