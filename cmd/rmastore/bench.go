@@ -149,7 +149,14 @@ func (b *benchCommand) join(cmd *cobra.Command) error {
 	default:
 		err = b.print(cmd, reports)
 	}
-	return errors.Join(err, bench.Finalize())
+	return errors.Join(err, leaveBench(cmd, world))
+}
+
+// leaveBench ends MPI once rank 0 has spoken. After a repair, Finalize does not
+// wait, and a launcher may stop the job at the first rank that exits.
+func leaveBench(cmd *cobra.Command, world *rma.Comm) error {
+	_, err := world.Agree(cmd.Context(), 0)
+	return errors.Join(err, rma.Finalize())
 }
 
 // endBench ends a job in which every rank has the same error.
@@ -157,7 +164,7 @@ func endBench(cmd *cobra.Command, world *rma.Comm, err error, status exitStatus)
 	if world.Rank() == 0 {
 		cmd.PrintErrln("rmastore:", err)
 	}
-	_ = bench.Finalize() // err is the one to report
+	_ = leaveBench(cmd, world) // err is the one to report
 	return status
 }
 

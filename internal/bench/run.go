@@ -49,10 +49,6 @@ func Run(ctx context.Context, world *rma.Comm, settings []Settings) ([]*Report, 
 	return reports, nil
 }
 
-// Finalize ends MPI after [Run]. rma would leave a damaged job unfinalised,
-// which a plain mpirun takes for a failure; but here the lost ranks are alive.
-func Finalize() error { return errors.Join(rma.Finalize(), bare.Finalize()) }
-
 // A run is one rank's part in measuring one set of settings.
 type run struct {
 	Settings

@@ -51,15 +51,6 @@ func Maximum(comm *rma.Comm, value float64) (float64, error) {
 	return float64(result), err
 }
 
-// Finalize is MPI_Finalize, unless that has been called.
-func Finalize() error {
-	var done C.int
-	if C.MPI_Finalized(&done); done != 0 {
-		return nil
-	}
-	return check("MPI_Finalize", C.MPI_Finalize())
-}
-
 // Window is resident memory that every rank has locked for good.
 type Window struct{ c C.bare_window }
 
