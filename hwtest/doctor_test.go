@@ -206,6 +206,23 @@ func TestDoctorOnAFaultyMPI(t *testing.T) {
 	})
 }
 
+func TestAnInterruptedSuiteKeepsItsFindings(t *testing.T) {
+	mpitest.Run(t, mpitest.Job{Ranks: 1}, func(t *testing.T) {
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		r, first := Run(ctx, Config{Progress: func(doing string, _ Report) {
+			if doing == "submitting and loading" {
+				cancel()
+			}
+		}})
+		expect(t, r, nameMPI, Pass)
+		expect(t, r, nameStore, Unknown, "interrupted")
+		if !first || r.OK() {
+			t.Errorf("first is %t, and the report\n%v", first, r)
+		}
+	})
+}
+
 func TestDoctorEndsALauncherThatHangs(t *testing.T) {
 	if testing.Short() {
 		t.Skip("waits for a deadline")

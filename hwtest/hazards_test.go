@@ -54,9 +54,7 @@ func hazardsOnOneThread(t *testing.T) {
 		for _, hazard := range []func(*testing.T, *rma.Comm){
 			otherGoroutinesAreRefused, collectorReleasesTheBuffers, signalsArriveDuringGrowth, freedAddressesAreReused,
 		} {
-			start := time.Now()
 			hazard(t, comm)
-			t.Log(time.Since(start))
 		}
 		nilDereferencePanics(t)
 	})

@@ -51,13 +51,17 @@ func Run(ctx context.Context, config Config) (report Report, first bool) {
 	s := &suite{config: config, launcher: readLauncher(os.Getenv)}
 	s.first = s.launcher.rank <= 0
 
-	events := make(chan event, len(checks)+1) // the suite never waits for its watcher
+	start := event{check: &checks[0], first: s.first}
+	events, proceed := make(chan event), make(chan struct{})
 	go func() {
 		runtime.LockOSThread()
-		s.run(ctx, checks, events)
+		s.run(func(e event) {
+			events <- e
+			<-proceed
+		})
 		select {} // the thread must not end: MPI may keep state on it
 	}()
-	report, first = watch(ctx, config, event{check: &checks[0], first: s.first}, events)
+	report, first = watch(ctx, config, start, events, proceed)
 
 	if err := s.unshared.Load(); err != nil {
 		fmt.Fprintln(os.Stderr, "hwtest:", *err)
@@ -78,8 +82,10 @@ type event struct {
 	first  bool
 }
 
-// watch follows the suite from another thread, where no call into MPI can hold it up.
-func watch(ctx context.Context, config Config, now event, events <-chan event) (Report, bool) {
+// watch follows the suite from another thread, where no call into MPI can hold
+// it up. A check waits for leave to proceed, so none begins before its fallback
+// report is out, or after watch has returned.
+func watch(ctx context.Context, config Config, now event, events <-chan event, proceed chan<- struct{}) (Report, bool) {
 	deadline := time.NewTimer(config.Timeout)
 	defer deadline.Stop()
 	for {
@@ -88,9 +94,12 @@ func watch(ctx context.Context, config Config, now event, events <-chan event) (
 			if now.check == nil {
 				return now.report.completed(), now.first
 			}
-			deadline.Reset(config.Timeout)
 			if now.first && config.Progress != nil {
 				config.Progress(now.check.doing, now.report.with(now.check.ended()).completed())
+			}
+			if ctx.Err() == nil {
+				deadline.Reset(config.Timeout)
+				proceed <- struct{}{}
 			}
 		case <-deadline.C:
 			return now.report.with(now.check.stuck(config.Timeout)).completed(), now.first

@@ -109,7 +109,8 @@ func (r Report) String() string {
 			status, critical = strings.ToUpper(status), append(critical, f.Name)
 		}
 		wrap(&b, fmt.Sprintf("%-8s %-14s ", status, f.Name), f.Detail)
-		if f.Fix != "" && f.Fix != fixCritical {
+		// What a critical finding kept from being checked needs no advice of its own.
+		if f.Fix != "" && (f.Critical || f.Status == Fail || r.OK()) {
 			wrap(&b, fmt.Sprintf("%23s fix: ", ""), f.Fix)
 		}
 	}

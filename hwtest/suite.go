@@ -86,20 +86,16 @@ type suite struct {
 	landing []byte // off-heap room for gets
 }
 
-func (s *suite) run(ctx context.Context, checks []check, events chan<- event) {
+func (s *suite) run(announce func(event)) {
 	for i := range checks {
 		c := &checks[i]
-		if ctx.Err() != nil {
-			s.note(c.interrupted())
-			break
-		}
-		events <- event{c, s.report, s.first}
+		announce(event{c, s.report, s.first})
 		if err := c.run(s); err != nil {
 			s.note(c.failed(err))
 			break
 		}
 	}
-	events <- event{nil, s.report, s.first}
+	announce(event{nil, s.report, s.first})
 }
 
 func (s *suite) note(findings ...Finding) { s.report = s.report.with(findings...) }

@@ -74,7 +74,7 @@ func doctorNotStarted(result launch.Result, cause error) (report hwtest.Report, 
 		cause = fmt.Errorf("%v", result)
 	}
 	for _, name := range doctorFindings {
-		f := hwtest.Finding{Name: name, Status: hwtest.Unknown, Detail: "not checked"}
+		f := hwtest.Finding{Name: name, Status: hwtest.Unknown, Detail: "not checked", Fix: "Start the ranks first."}
 		if name == "mpi" {
 			f.Status, f.Critical, f.Detail = hwtest.Fail, true, "no rank started: "+cause.Error()
 			f.Fix = "Get mpirun -n 2 hostname to work first, with the same hosts and options. rmastore must be at the same path on every node."
