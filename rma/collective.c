@@ -24,6 +24,17 @@ static MPI_Datatype datatype(int number, int width) {
     }
 }
 
+// MPICH 4.0 orders unsigned values as if they were signed. Flipping the top bit
+// before and after makes the signed order the right one on any MPI.
+static bool flips(const rma_collective *c) {
+    return c->kind == RMA_ALLREDUCE && c->number == RMA_UNSIGNED && c->op != RMA_SUM;
+}
+
+static void flip(rma_collective *c) {
+    size_t top = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? c->width - 1 : 0;
+    for (size_t i = 0; i < (size_t)c->count; i++) c->data[i * c->width + top] ^= 0x80;
+}
+
 #define START(function, ...) (c->call = #function, RMA_FAIL(function(__VA_ARGS__, comm, &c->request), #function))
 
 rma_result rma_collective_start(MPI_Comm comm, rma_collective *c) {
@@ -32,7 +43,9 @@ rma_result rma_collective_start(MPI_Comm comm, rma_collective *c) {
     case RMA_BROADCAST: return START(MPI_Ibcast, c->data, c->count, MPI_BYTE, c->root);
     case RMA_ALLREDUCE: {
         MPI_Op op = c->op == RMA_SUM ? MPI_SUM : c->op == RMA_MIN ? MPI_MIN : MPI_MAX;
-        return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, c->count, datatype(c->number, c->width), op);
+        if (flips(c)) flip(c);
+        MPI_Datatype type = datatype(flips(c) ? RMA_SIGNED : c->number, c->width);
+        return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, c->count, type, op);
     }
     case RMA_ALLGATHER: return START(MPI_Iallgather, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->count, MPI_BYTE);
     case RMA_ALLGATHERV: return START(MPI_Iallgatherv, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->counts, c->offsets, MPI_BYTE);
@@ -50,6 +63,7 @@ rma_result rma_collective_wait(rma_collective *c, int64_t budget_ns) {
         int done, code = MPI_Test(&c->request, &done, MPI_STATUS_IGNORE);
         // An agreement holds among the survivors even where it reports a death.
         if (c->kind == RMA_AGREE && rma_means_death(code)) return RMA_OK;
+        if (code == MPI_SUCCESS && done && flips(c)) flip(c);
         if (code != MPI_SUCCESS || done) return RMA_FAIL(code, c->call);
         if (rma_now_ns() >= deadline) return RMA_FAIL(RMA_PENDING, c->call);
     }
