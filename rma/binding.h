@@ -42,6 +42,7 @@ void rma_confine(void);
 void rma_pause_progress(int entry, bool pause);
 rma_result rma_check(void);
 rma_result rma_progress(void);
+rma_result rma_turn_engine(void);
 rma_result rma_start_progress_thread(void);
 bool rma_progress_thread_runs(void);
 int64_t rma_now_ns(void);
@@ -137,7 +138,7 @@ rma_result rma_exchange_drop(rma_exchange *x, int peer);
 bool rma_advance_exchanges(void);
 rma_result rma_probe(MPI_Comm comm, int tag, int *source, int *bytes);
 
-// window.c and watched.c
+// window.c, watched.c and sight.c
 enum { RMA_LANDING_BYTES = 256 << 10, RMA_FLIGHTS = 32 };
 
 typedef struct {
@@ -151,6 +152,8 @@ typedef struct rma_landing {
     MPI_Request request;
     rma_access access;
     unsigned char *memory;
+    uint64_t mark; // these two stand in for the request where there is none
+    bool flushed;
     struct rma_landing *next;
 } rma_landing;
 
@@ -160,6 +163,7 @@ typedef struct rma_window {
     MPI_Comm comm;
     bool lazy_peers; // first contact with a rank blocks inside the call
     bool one_thread; // only its creator may call MPI from now on
+    bool by_sight;   // watched gets have no requests; see sight.c
     uint64_t get_calls, get_bytes;
     bool *dead;
     int dead_count;
@@ -177,6 +181,8 @@ rma_result rma_gets_are_immediate(rma_window *w, int rank, int bytes, bool *imme
 rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int64_t budget_ns);
 void rma_give_up(rma_window *w);
 void rma_free_landings(rma_window *w);
+int rma_start_by_sight(rma_window *w, rma_landing *l);
+int rma_test_by_sight(rma_window *w, rma_landing *l, int *done);
 
 #pragma GCC visibility pop
 #endif

@@ -68,10 +68,14 @@ static rma_result need_progress_comm(void) {
     return RMA_FAIL(code, "MPI_Comm_dup");
 }
 
-rma_result rma_progress(void) {
-    ENTER();
+rma_result rma_turn_engine(void) {
     rma_result made = need_progress_comm();
     return made.code ? made : RMA_FAIL(turn_engine(), "MPI_Iprobe");
+}
+
+rma_result rma_progress(void) {
+    ENTER();
+    return rma_turn_engine();
 }
 
 static void *progress(void *unused) {

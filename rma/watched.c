@@ -12,11 +12,22 @@ enum { MAX_FLYING_BYTES = 1 << 20 };
 
 static void push(rma_landing **list, rma_landing *l) { l->next = *list, *list = l; }
 
+static int start(rma_window *w, rma_landing *l) {
+    const rma_access *a = &l->access;
+    if (w->by_sight) return rma_start_by_sight(w, l);
+    w->get_calls++, w->get_bytes += a->bytes;
+    return MPI_Rget(l->memory, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle, &l->request);
+}
+
+static int test(rma_window *w, rma_landing *l, int *done) {
+    return w->by_sight ? rma_test_by_sight(w, l, done) : MPI_Test(&l->request, done, MPI_STATUS_IGNORE);
+}
+
 static void reclaim_orphans(rma_window *w) {
     for (rma_landing **link = &w->orphans; *link;) {
         rma_landing *l = *link;
         int done = 0;
-        if (!w->dead[l->access.rank] && MPI_Test(&l->request, &done, MPI_STATUS_IGNORE) == MPI_SUCCESS && done) {
+        if (!w->dead[l->access.rank] && test(w, l, &done) == MPI_SUCCESS && done) {
             *link = l->next;
             push(&w->idle, l);
         } else {
@@ -46,8 +57,7 @@ static rma_result post(rma_window *w, const rma_access *a) {
     rma_landing *l = take_landing(w);
     if (!l) return RMA_FAIL(RMA_NO_MEMORY, "malloc");
     l->access = *a;
-    w->get_calls++, w->get_bytes += a->bytes;
-    int code = MPI_Rget(l->memory, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle, &l->request);
+    int code = start(w, l);
     if (code != MPI_SUCCESS) return (rma_result){code, a->rank, "MPI_Rget"}; // its landing stays set aside
     w->flying[w->posted++ % RMA_FLIGHTS] = l;
     w->flying_bytes += a->bytes;
@@ -65,7 +75,7 @@ rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t cou
             if (posted.code) return posted;
         }
         rma_landing *l = w->flying[w->landed % RMA_FLIGHTS];
-        int done, rank = l->access.rank, code = MPI_Test(&l->request, &done, MPI_STATUS_IGNORE);
+        int done, rank = l->access.rank, code = test(w, l, &done);
         if (code != MPI_SUCCESS) return w->landed++, (rma_result){code, rank, "MPI_Rget"};
         if (done) {
             memcpy((void *)l->access.address, l->memory, l->access.bytes);
@@ -87,6 +97,8 @@ void rma_give_up(rma_window *w) {
 
 // Only once the epoch is closed, when every get has landed.
 void rma_free_landings(rma_window *w) {
+    if (w->by_sight) // nothing may be flushed any more
+        for (rma_landing *l = w->orphans; l; l = l->next) l->flushed = true;
     reclaim_orphans(w);
     for (rma_landing *l; (l = w->idle);) {
         w->idle = l->next;

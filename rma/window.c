@@ -47,7 +47,7 @@ static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, 
     *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = lazy};
     // Open MPI 5 drives UCX's single-threaded workers from whichever thread
     // calls it, at any thread level, and UCX aborts when it notices.
-    w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
+    w->by_sight = w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
     relink(NULL, w);
     *out = w;
     return RMA_OK;
@@ -88,9 +88,9 @@ rma_result rma_sync(rma_window *w) {
 }
 
 // MPICH 4.0 over UCX returns from flushing all targets before the bytes have
-// arrived. Flushing them one by one is sound.
+// arrived. Flushing them one by one is sound, and waits for no get that was given up.
 static int flush(rma_window *w, const rma_access *accesses, size_t count, bool remotely) {
-    if (rma_is_open_mpi()) return remotely ? MPI_Win_flush_all(w->handle) : MPI_Win_flush_local_all(w->handle);
+    if (rma_is_open_mpi() && !w->by_sight) return remotely ? MPI_Win_flush_all(w->handle) : MPI_Win_flush_local_all(w->handle);
     int code = MPI_SUCCESS;
     for (size_t i = 0; i < count && code == MPI_SUCCESS; i++)
         if (i == 0 || accesses[i].rank != accesses[i - 1].rank)
