@@ -89,8 +89,10 @@ func (g *group) collective(ctx context.Context, do func(call) error) error {
 func (s *Store) Agree(ctx context.Context, mine error) error {
 	g := s.g
 	return g.collective(ctx, func(c call) error {
-		if errors.Is(mine, rma.ErrRankFailed) {
-			revoke(g.user, g.control) // others may be waiting for this rank there
+		// Others may be waiting for this rank in any collective. Without ULFM
+		// revoking would not reach them, and they come to the meeting.
+		if errors.Is(mine, rma.ErrRankFailed) && rma.Library().ULFM {
+			revoke(g.user, g.control)
 			return g.vote(c, mine)
 		}
 		_, err := g.meet(c, forAgree, nil, mine)

@@ -304,12 +304,10 @@ func TestAgreeGivesOneOutcome(t *testing.T) {
 		r.open(Config{BlockSize: 8})
 		r.ok(r.Agree(background, nil))
 		r.failsAlike(r.world, r.Agree(background, []error{nil, ErrNoMemory, ErrDisk}[r.id]), ErrNoMemory, "rank 1")
-		if rma.Library().ULFM {
-			if r.id != 0 { // rank 0 has seen a failure, and goes straight on
-				r.fails(r.Agree(background, []error{1: nil, 2: rma.ErrRankFailed}[r.id]), rma.ErrRankFailed)
-			}
-			r.recoverFrom()
+		if r.id != 0 || !rma.Library().ULFM { // under ULFM, rank 0 may see a failure and go straight on
+			r.fails(r.Agree(background, []error{2: rma.ErrRankFailed}[r.id]), rma.ErrRankFailed)
 		}
+		r.recoverFrom()
 	})
 }
 
