@@ -98,7 +98,7 @@ func (d deathTest) safe() bool { return d.Allowed && d.Tolerant && d.Ranks > 1 }
 // untried returns the findings as they stand without a death.
 func (d deathTest) untried() (ulfm, survival Finding) {
 	const fixULFM = "Use Open MPI 5 and mpirun --with-ft ulfm; rmastore run adds that. Until then the program must name the dead ranks to Recover."
-	why, fix := "", ""
+	var why, fix string
 	switch {
 	case d.Ranks < 2:
 		why, fix = "one rank leaves no survivor", "Run on two ranks or more."
