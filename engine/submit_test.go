@@ -191,9 +191,6 @@ func TestPeakMemory(t *testing.T) {
 }
 
 func TestMoreThan2GiBOnOneRankAndInOneLoad(t *testing.T) {
-	if testing.Short() {
-		t.Skip("takes 5 GiB")
-	}
 	onRanks(t, mpitest.Job{Ranks: 2, Timeout: 3 * time.Minute}, func(r *rank) {
 		const bytes = 2<<30 + 3<<20
 		r.open(Config{BlockSize: 1, Replicas: 1, Placement: layout.Plain})
@@ -252,19 +249,24 @@ func TestTenThousandSubmitsStayFlat(t *testing.T) {
 	onRanks(t, mpitest.Job{Ranks: 2, Timeout: 5 * time.Minute}, func(r *rank) {
 		r.open(Config{BlockSize: 64, RangeBytes: 8 << 10})
 		mine := r.blocks(1, r.share(512))
-		usage := func(submits int) (Stats, int, uint64) {
+		// What the Go runtime keeps for itself swings by a MiB, so its live heap
+		// and the memory outside it are judged apart.
+		usage := func(submits int) (stats Stats, handles int, heap, outside int64) {
 			for range submits {
 				must(r.Submit(background, mine))(r)
 			}
 			debug.FreeOSMemory()
-			return r.Stats(), len(must(os.ReadDir("/proc/self/fd"))(r)) + runtime.NumGoroutine(), r.status("RssAnon")
+			var m runtime.MemStats
+			runtime.ReadMemStats(&m)
+			outside = int64(r.status("RssAnon")) - int64(m.Sys-m.HeapReleased)
+			return r.Stats(), len(must(os.ReadDir("/proc/self/fd"))(r)) + runtime.NumGoroutine(), int64(m.HeapAlloc), outside
 		}
-		before, handles, resident := usage(500)
-		after, handlesAfter, residentAfter := usage(10_000)
+		before, handles, heap, outside := usage(3000)
+		after, handlesAfter, heapAfter, outsideAfter := usage(10_000)
 		r.equal("windows, mappings and memory", []uint64{after.Windows, after.Mappings, after.MemoryBytes}, []uint64{before.Windows, before.Mappings, before.MemoryBytes})
 		r.equal("files and goroutines", handlesAfter, handles)
-		if residentAfter > resident+1<<20 {
-			r.Fatalf("resident memory grew from %d to %d bytes", resident, residentAfter)
+		if heapAfter-heap > 64<<10 || outsideAfter-outside > 1<<20 {
+			r.Fatalf("the live heap grew by %d bytes, and the memory outside Go by %d", heapAfter-heap, outsideAfter-outside)
 		}
 		r.expect(r.Store, 1, all(512))
 	})
