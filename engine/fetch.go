@@ -29,6 +29,7 @@ type loader struct {
 	bytes    uint64 // in the batch
 	scratch  []byte // off the heap, for checksums and partial granules
 	used     uint64 // of scratch
+	cache    sumCache
 	spans    []Range
 	index    []byte
 }
@@ -40,7 +41,8 @@ type piece struct {
 	dst    []byte
 	// With checksums, data is the whole granules around dst, or dst itself.
 	data, sums []byte
-	start      uint64 // of data in the stream
+	start      uint64   // of data in the stream
+	line       *sumLine // where sums is cached, if it is
 }
 
 // A fetcher reads bytes of one version's stream.
@@ -55,13 +57,13 @@ type fetcher struct {
 
 // newLoader takes the memory in advance, since the first load is the one after a death.
 func newLoader() (loader, error) {
-	scratch, err := offheap.Sparse(scratchBytes)
+	scratch, err := offheap.Sparse(scratchBytes + cacheLines*lineBytes)
 	if err != nil {
 		return loader{}, fmt.Errorf("%w: %w", ErrNoMemory, err)
 	}
 	const usual = 64
 	return loader{
-		scratch: scratch, plan: recovery.Plan{Gets: make([]recovery.Get, 0, usual)},
+		scratch: scratch, cache: sumCache{memory: scratch[scratchBytes:]}, plan: recovery.Plan{Gets: make([]recovery.Get, 0, usual)},
 		pieces: make([]piece, 0, usual), accesses: make([]rma.Access, 0, 2*usual),
 	}, nil
 }
@@ -75,6 +77,7 @@ func (l *loader) reset() {
 	// Cleared, so that the caller's buffer is not kept alive.
 	clear(l.pieces)
 	clear(l.accesses)
+	l.cache.batch++
 	l.pieces, l.accesses, l.bytes, l.used = l.pieces[:0], l.accesses[:0], 0, 0
 }
 
@@ -213,13 +216,15 @@ func (f *fetcher) local(p *piece, id, lo, address uint64) error {
 	if err := f.ctx.Err(); err != nil {
 		return err
 	}
-	copy(p.dst, slot[lo:])
-	if v.Checksums {
-		start, end := v.granules(id, lo, lo+uint64(len(p.dst)))
-		p.data, p.sums, p.start = slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start
-		if !verify(p.data, p.sums, p.start, v.ID) {
-			return f.salvage(p.dst, p.offset)
-		}
+	var whole []byte // dst, if it can be copied as it is verified
+	start, end := v.granules(id, lo, lo+uint64(len(p.dst)))
+	if v.Checksums && end-start == uint64(len(p.dst)) {
+		whole = p.dst
+	} else {
+		copy(p.dst, slot[lo:])
+	}
+	if v.Checksums && !copyVerified(whole, slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start, v.ID) {
+		return f.salvage(p.dst, p.offset)
 	}
 	f.credit(p.from, len(p.dst))
 	return nil
@@ -248,10 +253,11 @@ func (f *fetcher) remote(p *piece, id, lo, address uint64, after []byte) error {
 			p.sums = after[trailer-sums : trailer]
 			f.accesses = append(f.accesses, rma.Access{Data: p.dst[:n+trailer], Rank: rank, Offset: address + start})
 		} else {
-			p.sums = f.take(sums)
-			f.accesses = append(f.accesses,
-				rma.Access{Data: p.data, Rank: rank, Offset: address + start},
-				rma.Access{Data: p.sums, Rank: rank, Offset: address + v.sumsAt(start)})
+			f.accesses = append(f.accesses, rma.Access{Data: p.data, Rank: rank, Offset: address + start})
+			if n > smallBytes || !f.recall(p, id, rank, address) {
+				p.sums = f.take(sums)
+				f.accesses = append(f.accesses, rma.Access{Data: p.sums, Rank: rank, Offset: address + v.sumsAt(start)})
+			}
 		}
 	}
 	f.pieces, f.bytes = append(f.pieces, *p), f.bytes+n
@@ -283,6 +289,9 @@ func (f *fetcher) flush() error {
 	for i := range f.pieces {
 		p := &f.pieces[i]
 		if failure != nil || f.v.Checksums && !verify(p.data, p.sums, p.start, f.v.ID) {
+			if p.line != nil {
+				p.line.version = 0
+			}
 			if err := f.salvage(p.dst, p.offset); err != nil {
 				return err
 			}

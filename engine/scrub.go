@@ -94,7 +94,7 @@ func (s *state) mend(ctx context.Context, g *group, v *version, id uint64, slot 
 		}
 		if len(f.lost.Ranges) == losses {
 			copy(granule, good)
-			appendSums(sum[:0], good[:len(granule)], offset, v.ID)
+			appendSums(sum[:0], nil, good[:len(granule)], offset, v.ID)
 		}
 	}
 	return len(f.lost.Ranges) == 0, nil

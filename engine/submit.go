@@ -21,7 +21,7 @@ func (s *Store) Submit(ctx context.Context, blocks ...Blocks) (Version, error) {
 	defer phase.End(phase.Submit)
 	var p *Pending
 	err := s.g.collective(ctx, func(c call) (err error) {
-		if p, err = s.start(c, blocks); err != nil {
+		if p, err = s.start(c, blocks, true); err != nil {
 			return err
 		}
 		if err := s.g.settle(c); err != nil {
@@ -46,7 +46,7 @@ func (s *Store) Start(ctx context.Context, blocks ...Blocks) (p *Pending, err er
 	phase.Begin(phase.Submit)
 	defer phase.End(phase.Submit)
 	err = s.g.collective(ctx, func(c call) (err error) {
-		p, err = s.start(c, blocks)
+		p, err = s.start(c, blocks, false)
 		return err
 	})
 	return p, err
@@ -60,7 +60,7 @@ const (
 	submitWords
 )
 
-func (s *Store) start(c call, blocks []Blocks) (*Pending, error) {
+func (s *Store) start(c call, blocks []Blocks, blocking bool) (*Pending, error) {
 	g := s.g
 	t, err := s.prepare(c, blocks)
 	if err = g.vote(c, err); err == nil {
@@ -73,6 +73,7 @@ func (s *Store) start(c call, blocks []Blocks) (*Pending, error) {
 	// From here the retired version's memory is being overwritten.
 	s.retire(t.version)
 	g.arena.trim(g.extents())
+	t.blocking = blocking
 	g.pending = &Pending{g: g, store: s.state, transfer: t}
 	g.pending.exchange, g.pending.err = t.begin(c)
 	return g.pending, nil

@@ -15,21 +15,26 @@ import (
 // A transfer carries one version's bytes from the ranks that submit them into
 // their holders' slots.
 //
-// It uses messages and not puts. ULFM covers messages, whereas the only way to
-// learn that a put has arrived is a flush, which never returns if the target
-// has died. Each side works out the same parcels, so none needs a header.
+// They travel as messages. ULFM covers those, whereas the only way to learn
+// that a put has arrived is a flush, which never returns if the target has
+// died. Each side works out the same parcels, so none needs a header.
+//
+// The exception is a put that is a plain copy. The sender makes all of those,
+// and the checksums, while a parcel is in its cache.
 type transfer struct {
 	g        *group
 	version  *version
 	runs     []run
 	segments []segment
 	detect   bool
+	blocking bool // the caller waits for the transfer, so there is nothing to overlap
 
 	base  *version // what unchanged parcels are taken from; nil if all are sent
 	stale *version // what the new version's memory holds now, if that is of use
 
 	stamps []uint64
 	seams  []seam
+	puts   []rma.Access // scratch
 }
 
 // A parcel is the part of one segment that falls in one range.
@@ -39,8 +44,17 @@ type parcel struct {
 	send       bool
 	data       []byte // the submitted bytes, or their place in the slot
 	slot       uint64 // on the holder
-	changed    bool
+	route      route
 }
+
+// A route is how a parcel gets to its holder.
+type route byte
+
+const (
+	byMessage route = iota // also what a dead peer's manifest reads as
+	byPut                  // it is there already
+	unchanged              // the holder takes it from the base
+)
 
 // A seam is a granule that several segments share, so that only its holder
 // can compute the checksum.
@@ -71,15 +85,15 @@ func (v *version) whole(p parcel) (lo, hi uint64) {
 // begin tells each holder which parcels come and their checksums, and starts
 // sending them. Whatever fails, it starts what living peers are waiting for.
 func (t *transfer) begin(c call) (*rma.Exchange, error) {
-	sends, manifests := t.outgoing()
+	sends, manifests, failure := t.outgoing(c)
 	receives := t.incoming()
-	failure := t.swapManifests(c, manifests, receives)
+	failure = cmp.Or(t.swapManifests(c, manifests, receives), failure)
 	if c.wait.Err() != nil {
 		return nil, failure
 	}
 	t.fill(receives, manifests.in)
 
-	parcels := slices.DeleteFunc(append(sends, receives...), func(p parcel) bool { return !p.changed })
+	parcels := slices.DeleteFunc(append(sends, receives...), func(p parcel) bool { return p.route != byMessage })
 	slices.SortStableFunc(parcels, func(a, b parcel) int {
 		return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.lo, b.lo), cmp.Compare(a.copy, b.copy))
 	})
@@ -104,35 +118,82 @@ func (t *transfer) countSent(messages []rma.Message) {
 	}
 }
 
-// manifests holds, by peer, one entry for each parcel in order: a byte that
-// says whether it changed, if there is a base, and then its checksums if it did.
+// manifests holds, by peer, one entry for each parcel in order: its route, and
+// then its checksums unless it is unchanged.
 type manifests struct{ out, in map[int][]byte }
 
-func (t *transfer) outgoing() ([]parcel, manifests) {
+// outgoing makes this rank's puts, and returns what it has left to send.
+func (t *transfer) outgoing(c call) (sends []parcel, m manifests, failure error) {
 	v := t.version
-	m := manifests{out: map[int][]byte{}, in: map[int][]byte{}}
+	m = manifests{out: map[int][]byte{}, in: map[int][]byte{}}
 	if t.detect {
 		v.digests = map[uint64]digest{}
 	}
 	var (
-		parcels []parcel
-		entry   []byte
+		copies = make([]parcel, v.Replicas)
+		sums   []byte
 	)
 	for _, s := range t.segments {
 		for at := s.offset; s.rank == v.rank && at < s.end(); {
 			p := parcel{id: at / v.rangeBytes, lo: at % v.rangeBytes, send: true}
 			p.hi = min(v.rangeBytes, p.lo+s.end()-at)
 			p.data = s.data[at-s.offset:][:p.hi-p.lo]
-			p.changed = t.changed(s, at, p.data)
-			entry = t.describe(entry[:0], p)
-			for p.copy = range v.Replicas {
-				p.peer, _ = v.layout.Locate(p.id, p.copy)
-				parcels, m.out[p.peer] = append(parcels, p), append(m.out[p.peer], entry...)
+			if !t.changed(s, at, p.data) {
+				p.route = unchanged
+			}
+			for p.copy = range copies {
+				p.peer, p.slot = v.layout.Locate(p.id, p.copy)
+				copies[p.copy] = p
+			}
+			if sums = sums[:0]; p.route != unchanged {
+				var err error
+				sums, err = t.deliver(c, copies, sums)
+				failure = cmp.Or(failure, err)
+			}
+			for _, p := range copies {
+				m.out[p.peer] = append(append(m.out[p.peer], byte(p.route)), sums...)
+				if p.route == byMessage {
+					sends = append(sends, p)
+				}
 			}
 			at += p.hi - p.lo
 		}
 	}
-	return parcels, m
+	return sends, m, failure
+}
+
+// deliver writes those copies of a parcel that are a plain copy away, marks
+// them byPut, and appends the parcel's checksums to sums.
+func (t *transfer) deliver(c call, copies []parcel, sums []byte) (_ []byte, err error) {
+	v, window, p := t.version, t.g.window, copies[0]
+	var own []byte // the parcel's place in this rank's slot
+	t.puts = t.puts[:0]
+	// With a base, the holder of a part of a range may yet copy the rest over it.
+	for i := 0; i < len(copies) && t.blocking && (t.base == nil || p.hi-p.lo == v.bytesOf(p.id)); i++ {
+		to := &copies[i]
+		switch rank := window.rankOf[v.Members[to.peer]]; {
+		case to.peer == v.rank:
+			to.route, own = byPut, t.slot(v, to.slot)[p.lo:p.hi]
+		case window.Immediate(rank) && c.ctx.Done() == nil: // no context could end a put to a rank that has just died
+			to.route = byPut
+			t.puts = append(t.puts, rma.Access{Data: p.data, Rank: rank, Offset: v.address(recovery.Copy{Slot: to.slot}) + p.lo})
+			t.g.stats.SentBytes += p.hi - p.lo
+		}
+	}
+	lo, hi := v.whole(p)
+	offset, head, tail := p.id*v.rangeBytes+lo, lo-p.lo, hi-p.lo
+	if own != nil {
+		copy(own, p.data[:head])
+		sums = appendSums(sums, own[head:], p.data[head:tail], offset, v.ID)
+		copy(own[tail:], p.data[tail:])
+	}
+	if len(t.puts) > 0 {
+		err = window.Put(t.puts...)
+	}
+	if own == nil {
+		sums = appendSums(sums, nil, p.data[head:tail], offset, v.ID)
+	}
+	return sums, err
 }
 
 // changed reports whether the parcel of s at the given stream offset must be sent.
@@ -153,18 +214,6 @@ func (t *transfer) changed(s segment, at uint64, data []byte) bool {
 	}
 	v.digests[at] = digest{uint64(len(data)), xxh3.Hash128(data)}
 	return v.digests[at] != before
-}
-
-func (t *transfer) describe(entry []byte, p parcel) []byte {
-	v := t.version
-	if t.base != nil {
-		if !p.changed {
-			return append(entry, 0)
-		}
-		entry = append(entry, 1)
-	}
-	lo, hi := v.whole(p)
-	return appendSums(entry, p.data[lo-p.lo:hi-p.lo], p.id*v.rangeBytes+lo, v.ID)
 }
 
 // incoming lists the parcels that this rank holds, in stream order.
@@ -200,22 +249,20 @@ func (t *transfer) swapManifests(c call, m manifests, receives []parcel) error {
 	longest := map[int]uint64{}
 	for _, p := range receives {
 		lo, hi := v.whole(p)
-		if longest[p.peer] += sumsBytes(hi - lo); t.base != nil {
-			longest[p.peer]++
-		}
+		longest[p.peer] += 1 + sumsBytes(hi-lo)
 	}
 	m.in[me] = m.out[me]
 	// The common order is by distance round the ring from sender to receiver,
 	// and then by sender.
 	var messages []rma.Message
 	for _, peer := range slices.Sorted(maps.Keys(longest)) {
-		if peer != me && longest[peer] > 0 {
+		if peer != me {
 			m.in[peer] = make([]byte, longest[peer])
 			messages = append(messages, rma.Message{Data: m.in[peer], Peer: peer})
 		}
 	}
 	for peer, manifest := range m.out {
-		if peer != me && len(manifest) > 0 {
+		if peer != me {
 			messages = append(messages, rma.Message{Data: manifest, Peer: peer, Send: true})
 		}
 	}
@@ -232,7 +279,7 @@ func (t *transfer) swapManifests(c call, m manifests, receives []parcel) error {
 }
 
 // fill reads the manifests, and puts in the slots all that does not travel as
-// a parcel: checksums, and unchanged bytes. A dead peer's manifest is zeros.
+// a parcel: checksums, and unchanged bytes.
 func (t *transfer) fill(receives []parcel, manifests map[int][]byte) {
 	v := t.version
 	t.stamps = make([]uint64, v.layout.Slots())
@@ -253,10 +300,7 @@ func (t *transfer) fillSlot(parcels []parcel, manifests map[int][]byte) {
 	for i := range parcels {
 		p := &parcels[i]
 		entry := manifests[p.peer]
-		if p.changed = true; t.base != nil {
-			p.changed, entry = entry[0] != 0, entry[1:]
-		}
-		if p.changed {
+		if p.route, entry = route(entry[0]), entry[1:]; p.route != unchanged {
 			lo, hi := v.whole(*p)
 			sums[i], entry = entry[:sumsBytes(hi-lo)], entry[sumsBytes(hi-lo):]
 			changes++
@@ -306,6 +350,6 @@ func (t *transfer) finish() {
 	for _, s := range t.seams {
 		memory := t.slot(v, s.slot)
 		granule := memory[s.offset:min(s.offset+granuleBytes, v.bytesOf(s.id))]
-		appendSums(memory[v.sumsAt(s.offset):][:0], granule, s.id*v.rangeBytes+s.offset, v.ID)
+		appendSums(memory[v.sumsAt(s.offset):][:0], nil, granule, s.id*v.rangeBytes+s.offset, v.ID)
 	}
 }

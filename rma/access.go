@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"runtime"
 	"time"
+	"unsafe"
 
 	"github.com/rmastore/rmastore/internal/plain"
 )
@@ -76,9 +77,12 @@ func (w *Window) Get(ctx context.Context, accesses ...Access) error {
 	if err := w.validate(accesses); err != nil {
 		return err
 	}
-	watched, partBytes := false, maxAccessBytes
+	immediate, watched, partBytes := true, false, maxAccessBytes
 	for _, a := range accesses {
-		if !w.Immediate(a.Rank) && (info.ULFM || ctx.Done() != nil || mustStage(a.Data)) {
+		if w.Immediate(a.Rank) {
+			continue
+		}
+		if immediate = false; info.ULFM || ctx.Done() != nil || mustStage(a.Data) {
 			watched, partBytes = true, C.RMA_LANDING_BYTES
 			break
 		}
@@ -95,8 +99,11 @@ func (w *Window) Get(ctx context.Context, accesses ...Access) error {
 		return nil
 	}
 	defer runtime.KeepAlive(accesses)
-	if watched {
+	switch {
+	case watched:
 		return w.getWatched(ctx)
+	case immediate:
+		return check(C.rma_get_immediate(C.uintptr_t(uintptr(unsafe.Pointer(w.w))), C.uintptr_t(uintptr(unsafe.Pointer(&w.list[0]))), C.size_t(len(w.list))))
 	}
 	return check(C.rma_get(w.w, &w.list[0], C.size_t(len(w.list))))
 }
@@ -138,7 +145,7 @@ func (w *Window) Put(accesses ...Access) error {
 	}
 	staged, partBytes := false, maxAccessBytes
 	for _, a := range accesses {
-		if mustStage(a.Data) {
+		if !w.Immediate(a.Rank) && mustStage(a.Data) {
 			staged, partBytes = true, C.RMA_LANDING_BYTES
 		}
 	}

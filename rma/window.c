@@ -111,6 +111,23 @@ rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush_local") : result;
 }
 
+// For gets that are complete when they return. Their requests say so without a
+// flush, which turns MPI's engine and gives the core away on a crowded node.
+// The pointers come as integers, which spares Go's checks of them.
+rma_result rma_get_immediate(uintptr_t window, uintptr_t list, size_t count) {
+    ENTER();
+    rma_window *w = (rma_window *)window;
+    const rma_access *accesses = (const rma_access *)list;
+    for (const rma_access *a = accesses; a < accesses + count; a++) {
+        MPI_Request request;
+        w->get_calls++, w->get_bytes += a->bytes;
+        int code = MPI_Rget((void *)a->address, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle, &request);
+        if (code == MPI_SUCCESS) code = MPI_Wait(&request, MPI_STATUS_IGNORE);
+        if (code != MPI_SUCCESS) return (rma_result){code, a->rank, "MPI_Rget"};
+    }
+    return RMA_OK;
+}
+
 rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool staged) {
     ENTER();
     void *copy = staged ? malloc(RMA_LANDING_BYTES) : NULL;
