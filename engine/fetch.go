@@ -87,12 +87,14 @@ func (s *Store) fetch(ctx context.Context, v *version, buf []byte, units []Range
 	if err != nil {
 		return err
 	}
-	f := s.fetcher(ctx, s.g, v)
 	var gets []recovery.Get
-	if v.layout != nil {
-		v.copies.Plan(&f.plan, v.rank, units)
-		gets = f.plan.Gets
+	if plan := &s.g.loader.plan; v.layout != nil {
+		v.copies.Plan(plan, v.rank, units)
+		if gets = plan.Gets; len(gets) == 1 && len(plan.Lost) == 0 && s.g.getPlainly(ctx, v, &gets[0], buf) {
+			return nil
+		}
 	}
+	f := s.fetcher(ctx, s.g, v)
 	if v.layout == nil || len(f.plan.Lost) > 0 {
 		err = f.fetchAround(buf, units, gets)
 	} else {
@@ -110,6 +112,21 @@ func (s *Store) fetch(ctx context.Context, v *version, buf []byte, units []Range
 		return nil
 	}
 	return f.reportLoss(buf, units)
+}
+
+// getPlainly serves a small load that is one plain copy with nothing to verify,
+// where a batch would be a tenth of the cost. It reports whether it has.
+func (g *group) getPlainly(ctx context.Context, v *version, get *recovery.Get, buf []byte) bool {
+	from := v.Members[get.Rank]
+	if v.Checksums || len(buf) > smallBytes || !g.window.Immediate(g.window.rankOf[from]) {
+		return false
+	}
+	offset := v.address(get.Copy) + get.Blocks.First*v.unit - get.Range*v.rangeBytes
+	if g.window.Get(ctx, rma.Access{Data: buf, Rank: g.window.rankOf[from], Offset: offset}) != nil {
+		return false
+	}
+	g.credit(from, len(buf))
+	return true
 }
 
 // fetchAround makes the gets, and looks on disk for what lies between them. It
@@ -226,7 +243,7 @@ func (f *fetcher) local(p *piece, id, lo, address uint64) error {
 	if v.Checksums && !copyVerified(whole, slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start, v.ID) {
 		return f.salvage(p.dst, p.offset)
 	}
-	f.credit(p.from, len(p.dst))
+	f.g.credit(p.from, len(p.dst))
 	return nil
 }
 
@@ -300,13 +317,12 @@ func (f *fetcher) flush() error {
 		if len(p.data) > len(p.dst) {
 			copy(p.dst, p.data[p.offset-p.start:])
 		}
-		f.credit(p.from, len(p.dst))
+		f.g.credit(p.from, len(p.dst))
 	}
 	return f.ctx.Err()
 }
 
-func (f *fetcher) credit(from, bytes int) {
-	g := f.g
+func (g *group) credit(from, bytes int) {
 	g.processes[from].read.Bytes += uint64(bytes)
 	if from == g.me {
 		g.stats.LocalBytes += uint64(bytes)

@@ -100,7 +100,7 @@ func (f *fetcher) fromHolders(dst []byte, id, lo uint64) (missing []Range, corru
 			if v.Checksums && !verify(data[at:min(at+granuleBytes, end-start)], sums[sumsBytes(at):], base+start+at, v.ID) {
 				return false
 			}
-			f.credit(from, copy(dst[m.First-want.First:][:m.Count], data[m.First-base-start:]))
+			f.g.credit(from, copy(dst[m.First-want.First:][:m.Count], data[m.First-base-start:]))
 			return true
 		})
 		if len(missing) == 0 {
