@@ -61,6 +61,7 @@ func newLoader() (loader, error) {
 	if err != nil {
 		return loader{}, fmt.Errorf("%w: %w", ErrNoMemory, err)
 	}
+	scratch[0] = 0 // the page that most loads touch
 	const usual = 64
 	return loader{
 		scratch: scratch, cache: sumCache{memory: scratch[scratchBytes:]}, plan: recovery.Plan{Gets: make([]recovery.Get, 0, usual)},
