@@ -177,7 +177,7 @@ func (g *group) free(e *exposure) error {
 	return e.Free()
 }
 
-// publish makes this rank's writes to the arena visible to gets.
+// publish makes this rank's writes and puts visible to other ranks.
 func (g *group) publish() error {
 	if g.window == nil {
 		return nil

@@ -159,7 +159,7 @@ func (t *transfer) outgoing(c call) (sends []parcel, m manifests, failure error)
 			at += p.hi - p.lo
 		}
 	}
-	return sends, m, failure
+	return sends, m, cmp.Or(failure, t.g.publish()) // the manifests announce the puts
 }
 
 // deliver writes those copies of a parcel that are a plain copy away, marks

@@ -3,6 +3,7 @@ package hwtest
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -130,7 +131,7 @@ func (s *suite) verifyPuts(t *tally) error {
 	if err := s.meet(s.window.Sync()); err != nil {
 		return err
 	}
-	if err := s.meet(s.window.Put(batch...)); err != nil {
+	if err := s.meet(errors.Join(s.window.Put(batch...), s.window.Sync())); err != nil {
 		return err
 	}
 	if err := s.meet(s.window.Sync()); err != nil {

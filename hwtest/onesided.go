@@ -2,6 +2,7 @@ package hwtest
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -99,7 +100,7 @@ func (s *suite) readSleeper(p pair, nap time.Duration) (trial sleepTrial, err er
 		trial.Large = bytes.Equal(get(s.landing[:sleepGetBytes], 0), want) && state() == stateAsleep
 	}
 	if err == nil {
-		err = s.window.Put(rma.Access{Data: []byte{1}, Rank: p.Holder, Offset: alarmOffset})
+		err = errors.Join(s.window.Put(rma.Access{Data: []byte{1}, Rank: p.Holder, Offset: alarmOffset}), s.window.Sync())
 	}
 	return trial, err
 }

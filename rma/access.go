@@ -133,9 +133,10 @@ func (w *Window) getWatched(ctx context.Context) error {
 	}
 }
 
-// Put writes a batch and returns when all of it is in the targets' memory. It
-// is not collective. MPI cannot watch for deaths while it confirms a put, so
-// Put may not return if a target dies: send with [Comm.StartExchange] where
+// Put writes a batch and returns when its data may be reused. All of it is in
+// the targets' memory by the end of this rank's next [Window.Sync]. It is not
+// collective. MPI cannot watch for deaths while it confirms a put, so either
+// call may not return if a target dies: send with [Comm.StartExchange] where
 // that can happen.
 func (w *Window) Put(accesses ...Access) error {
 	w.mu.Lock()
@@ -143,9 +144,12 @@ func (w *Window) Put(accesses ...Access) error {
 	if err := w.validate(accesses); err != nil {
 		return err
 	}
-	staged, partBytes := false, maxAccessBytes
+	immediate, staged, partBytes := true, false, maxAccessBytes
 	for _, a := range accesses {
-		if !w.Immediate(a.Rank) && mustStage(a.Data) {
+		if w.Immediate(a.Rank) {
+			continue
+		}
+		if immediate = false; mustStage(a.Data) {
 			staged, partBytes = true, C.RMA_LANDING_BYTES
 		}
 	}
@@ -161,5 +165,8 @@ func (w *Window) Put(accesses ...Access) error {
 		return nil
 	}
 	defer runtime.KeepAlive(accesses)
+	if immediate {
+		return check(C.rma_put_immediate(w.w, &w.list[0], C.size_t(len(w.list))))
+	}
 	return check(C.rma_put(w.w, &w.list[0], C.size_t(len(w.list)), C.bool(staged)))
 }

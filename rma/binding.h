@@ -139,7 +139,10 @@ bool rma_advance_exchanges(void);
 rma_result rma_probe(MPI_Comm comm, int tag, int *source, int *bytes);
 
 // window.c, watched.c and sight.c
-enum { RMA_LANDING_BYTES = 256 << 10, RMA_FLIGHTS = 32 };
+enum { RMA_LANDING_BYTES = 128 << 10, RMA_FLIGHTS = 32 };
+// A holder that emulates gets never has back the buffers it sent to a reader
+// that died, so a reader keeps little in flight. That also keeps it in cache.
+enum { RMA_FLYING_BYTES = 512 << 10 };
 
 typedef struct {
     uintptr_t address;
@@ -165,8 +168,8 @@ typedef struct rma_window {
     bool one_thread; // only its creator may call MPI from now on
     bool by_sight;   // watched gets have no requests; see sight.c
     uint64_t get_calls, get_bytes;
-    bool *dead;
-    int dead_count;
+    bool *dead, *unflushed; // by rank
+    int size, dead_count;
     rma_landing *flying[RMA_FLIGHTS], *idle, *orphans;
     size_t posted, landed, flying_bytes;
 } rma_window;
@@ -177,6 +180,7 @@ void rma_free_all_windows(void);
 rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count);
 rma_result rma_get_immediate(uintptr_t window, uintptr_t list, size_t count);
 rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool staged);
+rma_result rma_put_immediate(rma_window *w, const rma_access *accesses, size_t count);
 rma_result rma_sync(rma_window *w);
 rma_result rma_gets_are_immediate(rma_window *w, int rank, int bytes, bool *immediate);
 rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int64_t budget_ns);

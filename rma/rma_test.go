@@ -174,6 +174,7 @@ func TestWindow(t *testing.T) {
 				ok(t, err)
 				next := (comm.Rank() + 1) % ranks
 				ok(t, window.Put(rma.Access{Data: pattern.New(uint64(next), 0, bytes), Rank: next}))
+				ok(t, window.Sync())
 				ok(t, comm.Barrier(ctx))
 				ok(t, window.Sync())
 				ok(t, pattern.Check(memory, uint64(comm.Rank()), 0))

@@ -6,10 +6,6 @@
 
 #include "binding.h"
 
-// A holder that emulates gets never has back the buffers it sent to a reader
-// that died, so a reader keeps little in flight.
-enum { MAX_FLYING_BYTES = 1 << 20 };
-
 static void push(rma_landing **list, rma_landing *l) { l->next = *list, *list = l; }
 
 static int start(rma_window *w, rma_landing *l) {
@@ -46,7 +42,7 @@ static rma_landing *take_landing(rma_window *w) {
 }
 
 static bool has_room(const rma_window *w) {
-    return w->posted - w->landed < RMA_FLIGHTS && w->flying_bytes < MAX_FLYING_BYTES;
+    return w->posted - w->landed < RMA_FLIGHTS && w->flying_bytes < RMA_FLYING_BYTES;
 }
 
 static rma_result post(rma_window *w, const rma_access *a) {

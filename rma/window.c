@@ -40,11 +40,12 @@ static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, 
     // Without MPI_MODE_NOCHECK the epoch would depend on rank 0 staying alive.
     TRY(MPI_Win_lock_all, MPI_MODE_NOCHECK, handle);
     TRY(MPI_Win_get_name, handle, name, &length);
-    rma_window *w = calloc(1, sizeof *w + size * sizeof(bool));
+    rma_window *w = calloc(1, sizeof *w + 2 * size * sizeof(bool));
     if (!w) return RMA_FAIL(RMA_NO_MEMORY, "calloc");
     // Open MPI names a window after the component that serves it.
     bool lazy = !strncmp(name, "rdma", 4) || !strncmp(name, "pt2pt", 5);
-    *w = (rma_window){.handle = handle, .comm = comm, .dead = (bool *)(w + 1), .lazy_peers = lazy};
+    *w = (rma_window){.handle = handle, .comm = comm, .size = size, .dead = (bool *)(w + 1), .lazy_peers = lazy};
+    w->unflushed = w->dead + size;
     // Open MPI 5 drives UCX's single-threaded workers from whichever thread
     // calls it, at any thread level, and UCX aborts when it notices.
     w->by_sight = w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
@@ -83,6 +84,10 @@ void rma_free_all_windows(void) {
 
 rma_result rma_sync(rma_window *w) {
     ENTER();
+    for (int rank = 0; rank < w->size; rank++) {
+        if (w->unflushed[rank]) TRY(MPI_Win_flush, rank, w->handle);
+        w->unflushed[rank] = false;
+    }
     TRY(MPI_Win_sync, w->handle);
     return RMA_OK;
 }
@@ -142,6 +147,19 @@ rma_result rma_put(rma_window *w, const rma_access *accesses, size_t count, bool
     int code = flush(w, accesses, count, true);
     free(copy);
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Win_flush") : result;
+}
+
+// Leaves the flush to rma_sync, for the same reason as rma_get_immediate.
+rma_result rma_put_immediate(rma_window *w, const rma_access *accesses, size_t count) {
+    ENTER();
+    for (const rma_access *a = accesses; a < accesses + count; a++) {
+        MPI_Request request;
+        w->unflushed[a->rank] = true;
+        int code = MPI_Rput((void *)a->address, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle, &request);
+        if (code == MPI_SUCCESS) code = MPI_Wait(&request, MPI_STATUS_IGNORE);
+        if (code != MPI_SUCCESS) return (rma_result){code, a->rank, "MPI_Rput"};
+    }
+    return RMA_OK;
 }
 
 // A get is immediate if its last byte is there when MPI_Get returns. Two fill

@@ -126,6 +126,11 @@ func (w *Window) meetPeers(ctx context.Context) error {
 			contacts = append(contacts, Access{Data: make([]byte, 1), Rank: rank})
 		}
 	}
+	// The first load is the one after a death. Spare it the page faults of this
+	// rank's landings, and of the buffers in which the next rank emulates gets.
+	if next := (me + 1) % size; info.ULFM && !info.PinsMemory {
+		contacts = append(contacts, Access{Data: make([]byte, min(w.peers[next].bytes, C.RMA_FLYING_BYTES)), Rank: next})
+	}
 	return w.Get(ctx, contacts...)
 }
 
@@ -155,8 +160,9 @@ func (w *Window) Gets() (calls, bytes uint64) {
 }
 
 // Sync orders this rank's own reads and writes of the window's memory with
-// other ranks' gets and puts. Call it after writing and before the collective
-// that announces the data, or after that collective and before reading.
+// other ranks' gets and puts, and completes this rank's puts. Call it after
+// writing or putting and before the collective that announces the data, or
+// after that collective and before reading.
 func (w *Window) Sync() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
