@@ -146,6 +146,13 @@ const (
 	headerWords
 )
 
+func wordOf(flag bool) uint64 {
+	if flag {
+		return 1
+	}
+	return 0
+}
+
 // meet gathers every rank's words, having checked that all came for the same
 // thing. trouble is this rank's own error, if it has one. A vote must follow.
 func (g *group) meet(c call, why purpose, s *state, trouble error, words ...uint64) ([][]uint64, error) {
@@ -155,9 +162,7 @@ func (g *group) meet(c call, why purpose, s *state, trouble error, words ...uint
 	if s != nil {
 		header[wordStore], header[wordConfig] = uint64(s.index), s.configDigest
 	}
-	if trouble != nil {
-		header[wordTroubled] = 1
-	}
+	header[wordTroubled] = wordOf(trouble != nil)
 	all, err := rma.Allgather(c.wait, g.control, append(header, words...))
 	if err != nil {
 		return nil, err

@@ -32,6 +32,8 @@ type group struct {
 
 	arena   *arena
 	space   uint64 // the smallest arena of any rank
+	pins    bool   // some rank has an adapter that pins what it exposes
+	threads bool   // some rank runs MPI_THREAD_MULTIPLE
 	timeout time.Duration
 	window  *exposure
 	older   []*exposure
@@ -108,7 +110,7 @@ func (g *group) provide(e extent) error {
 	if e.end() > g.space {
 		return fmt.Errorf("%w: the copies need %d bytes a rank, and there is address space for %d", ErrNoMemory, e.end(), g.space)
 	}
-	if rma.Library().PinsMemory {
+	if g.pins {
 		return g.arena.commit(0, e.end())
 	}
 	return g.arena.commit(e.Offset, e.Bytes)
@@ -124,7 +126,7 @@ func (g *group) exposedBytes() uint64 {
 // expose makes a window over the first bytes of the arena, on the given
 // processes. It is not used until adopt.
 func (g *group) expose(ctx context.Context, comm *rma.Comm, ids []int, bytes uint64) (*exposure, error) {
-	if rma.Library().PinsMemory {
+	if g.pins {
 		g.arena.pinned = max(g.arena.pinned, bytes)
 	}
 	w, err := comm.Expose(ctx, g.arena.memory[:bytes])
@@ -153,7 +155,7 @@ func (g *group) widen(c call, bytes uint64) error {
 	if bytes <= g.exposedBytes() {
 		return nil
 	}
-	if !rma.Library().PinsMemory {
+	if !g.pins {
 		bytes = min(max(bytes, 2*g.exposedBytes()), g.space)
 	}
 	e, err := g.expose(c.wait, g.control, g.workers, offheap.RoundUp(bytes))

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/mpitest"
 	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -218,5 +219,55 @@ func TestCorruptCopies(t *testing.T) {
 		r.equal("bytes around the loss", buf, want)
 		r.equal("unmendable copies", must(r.Scrub(background))(r).Corrupt, uint64(2))
 		r.submit(2, 1)
+	})
+}
+
+func TestSmallLoadsFetchChecksumsOnce(t *testing.T) {
+	onBothTransports(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+		const granules, perRange = 256, 64
+		r.open(Config{BlockSize: granuleBytes, Replicas: 1, Placement: layout.Plain, RangeBytes: perRange * granuleBytes})
+		first := uint64(1-r.id) * granules / 2 // of the other rank's
+		gets := func(seed uint64, ranges ...Range) uint64 {
+			before := r.Stats().GetCalls
+			r.expect(r.Store, seed, ranges...)
+			return r.Stats().GetCalls - before
+		}
+		for seed := uint64(1); seed <= 2; seed++ { // a new version finds the last one's checksums cached
+			r.submit(seed, granules)
+			r.equal("gets of a first load", gets(seed, Range{First: first + 1, Count: 1}), uint64(2))
+			r.equal("gets of its neighbours", gets(seed, Range{First: first + 9, Count: 2}, Range{First: first + 40, Count: 1}), uint64(2))
+		}
+
+		// A damaged cache costs one slow load, and blames no holder.
+		clear(r.g.loader.cache.memory)
+		gets(2, Range{First: first + 1, Count: 1})
+		gets(2, Range{First: first + 1, Count: 1})
+		r.equal("gets after the cache has healed", gets(2, Range{First: first + 2, Count: 1}), uint64(1))
+		r.equal("corrupt reads", r.Stats().Sources[0].CorruptReads, uint64(0))
+
+		// Cached checksums still catch rot.
+		r.barrier()
+		r.rot((granules/2 - first + 3) * granuleBytes)
+		r.barrier()
+		bad := Range{First: first + 3, Count: 1}
+		r.equal("loss", r.loss(r.Load(background, make([]byte, granuleBytes), bad)).Corrupt, []Range{bad})
+		r.submit(3, 1)
+	})
+}
+
+// So many ranges that lines of the checksum cache collide within one batch.
+func TestManySmallRunsInOneLoad(t *testing.T) {
+	onBothTransports(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+		const perRange, ranges = 128, 4 * cacheLines
+		r.open(Config{BlockSize: 64, Replicas: 1, RangeBytes: perRange * 64})
+		r.submit(1, perRange*ranges)
+		var runs []Range
+		for i := range uint64(2 * ranges) {
+			runs = append(runs, Range{First: (i%4*cacheLines+i/8)*perRange + i%100, Count: 3})
+		}
+		r.expect(r.Store, 1, runs...)
+		for _, source := range r.Stats().Sources {
+			r.equal("corrupt reads", source.CorruptReads, uint64(0))
+		}
 	})
 }

@@ -60,9 +60,19 @@ var nodeGbps = sync.OnceValue(func() (gbps float64) {
 	return gbps
 })
 
+// The words of Open's meeting. Nodes may differ, but all must treat the window alike.
+const (
+	wordSpace = iota
+	wordDomain
+	wordNode
+	wordGbps
+	wordPins
+	wordThreads
+)
+
 // introduce reserves the arena and tells every rank where the others run.
 func (g *group) introduce(c call, s *state) error {
-	config, host := s.config, rma.Library().Host
+	config, library := s.config, rma.Library()
 	var space uint64
 	err := config.validate(g.opened)
 	if err == nil {
@@ -75,16 +85,21 @@ func (g *group) introduce(c call, s *state) error {
 		space = uint64(len(g.arena.memory))
 		err = g.arena.commit(0, config.ReserveBytes)
 	}
-	all, err := g.meet(c, forOpen, s, err, space, xxh3.HashString(cmp.Or(config.Domain, host)), xxh3.HashString(host),
-		math.Float64bits(cmp.Or(config.LinkGbps, nodeGbps())))
+	words := []uint64{
+		wordSpace: space, wordDomain: xxh3.HashString(cmp.Or(config.Domain, library.Host)), wordNode: xxh3.HashString(library.Host),
+		wordGbps: math.Float64bits(cmp.Or(config.LinkGbps, nodeGbps())),
+		wordPins: wordOf(library.PinsMemory), wordThreads: wordOf(library.ThreadLevel == "multiple"),
+	}
+	all, err := g.meet(c, forOpen, s, err, words...)
 	if err != nil {
 		return err
 	}
 	g.space = space
-	for id, words := range all {
-		world := g.control.WorldRank(id)
-		g.space = min(g.space, words[0])
-		g.processes = append(g.processes, process{world: world, domain: words[1], node: words[2], gbps: math.Float64frombits(words[3])})
+	for id, w := range all {
+		g.space, g.pins, g.threads = min(g.space, w[wordSpace]), g.pins || w[wordPins] != 0, g.threads || w[wordThreads] != 0
+		g.processes = append(g.processes, process{
+			world: g.control.WorldRank(id), domain: w[wordDomain], node: w[wordNode], gbps: math.Float64frombits(w[wordGbps]),
+		})
 		g.inAll = append(g.inAll, id)
 	}
 	g.workers, g.spares = slices.Clone(g.inAll[:g.opened]), slices.Clone(g.inAll[g.opened:])
@@ -112,11 +127,19 @@ func (g *group) form(comm *rma.Comm) (t teams, err error) {
 // can turn fatal, so where exposing costs nothing all of it is exposed, once.
 func (g *group) openWindow(c call, all *rma.Comm, reserveBytes uint64) error {
 	bytes := offheap.RoundUp(reserveBytes)
-	if bytes == 0 && !rma.Library().PinsMemory {
+	switch {
+	case bytes > 0:
+	case !g.pins:
 		bytes = g.space
-	}
-	if bytes == 0 {
+	case !g.threads:
 		return nil
+	default:
+		// The first window may tie MPI to the goroutine that makes it. That had
+		// better be this one than whichever happens to submit first.
+		bytes = pageBytes
+		if err := g.vote(c, g.arena.commit(0, bytes)); err != nil {
+			return err
+		}
 	}
 	e, err := g.expose(c.wait, all, g.inAll, bytes)
 	if err := g.vote(c, err); err != nil {

@@ -87,9 +87,7 @@ func (a *regrouping) prepare(c call, g *group, lost []rma.WorldRank) error {
 	living := a.living
 	words := make([]uint64, regroupWords)
 	words[wordProcess], words[wordExposed], words[wordCommitted] = uint64(g.me), g.exposedBytes(), g.committed()
-	if g.suspect {
-		words[wordSuspect] = 1
-	}
+	words[wordSuspect] = wordOf(g.suspect)
 	for _, rank := range lost {
 		words = append(words, uint64(rank))
 	}

@@ -88,9 +88,7 @@ func (s *Store) prepare(c call, blocks []Blocks) (*transfer, error) {
 	if err == nil && s.number == 0 && rank == 0 {
 		words[wordLastSpill] = lastSpill(config.SpillDir)
 	}
-	if config.DetectChanges || slices.ContainsFunc(mine, func(b Blocks) bool { return b.partial }) {
-		words[wordIncremental] = 1
-	}
+	words[wordIncremental] = wordOf(config.DetectChanges || slices.ContainsFunc(mine, func(b Blocks) bool { return b.partial }))
 	all, err := g.meet(c, forSubmit, s.state, err, append(words, runWords...)...)
 	if err != nil {
 		return nil, err

@@ -330,3 +330,21 @@ func TestAbsentRankAndCancelledContext(t *testing.T) {
 		must(r.world.Agree(background, 0))(r)
 	})
 }
+
+// A rank whose context can end sends messages where the others put, and their
+// parts meet inside granules.
+func TestPutsAndMessagesMixInOneSubmit(t *testing.T) {
+	onRanks(t, mpitest.Job{Ranks: 3}, func(r *rank) {
+		const blocks = 100_003
+		r.open(Config{BlockSize: 24, Replicas: 2})
+		for seed := range uint64(3) {
+			ctx := background
+			if uint64(r.id) == seed {
+				ctx = r.Context()
+			}
+			must(r.Submit(ctx, r.blocks(seed, r.share(blocks))))(r)
+			r.expect(r.Store, seed, all(blocks))
+			r.equal("bad copies", must(r.Scrub(background))(r).Mended, uint64(0))
+		}
+	})
+}

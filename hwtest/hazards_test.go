@@ -36,7 +36,7 @@ func TestSoftRoCEGoHazardsOfAnyGoroutine(t *testing.T) {
 	mpitest.NeedSoftRoCE(t)
 	carried := watchDevice(t)
 	hazardsOfAnyGoroutine(t)
-	carried(loaders * hazardBytes / 2)
+	carried(hazardBytes / 2)
 }
 
 const (
@@ -64,6 +64,10 @@ func hazardsOfAnyGoroutine(t *testing.T) {
 	mpitest.Run(t, mpitest.Job{Ranks: 2}, func(t *testing.T) {
 		comm := initMPI(t, rma.AnyGoroutine)
 		store := openHazardStore(t, comm)
+		if mpitest.SoftRoCE() { // Open MPI 5 over UCX, which would abort
+			refuseOtherGoroutines(t, comm, store)
+			return
+		}
 		// Collective calls move from thread to thread, and loads run side by side.
 		for version := 1; version <= 2; version++ {
 			must(t, onNewThreads(1, func() error { return submitVersion(store, version, hazardBytes) }))
@@ -143,7 +147,13 @@ func onNewThreads(n int, call func() error) error {
 }
 
 func otherGoroutinesAreRefused(t *testing.T, comm *rma.Comm) {
-	store := openHazardStore(t, comm)
+	refuseOtherGoroutines(t, comm, openHazardStore(t, comm))
+}
+
+func refuseOtherGoroutines(t *testing.T, comm *rma.Comm, store *engine.Store) {
+	if err := onNewThreads(1, func() error { return submitVersion(store, 1, hazardBytes) }); !errors.Is(err, rma.ErrWrongThread) {
+		t.Fatalf("the first Submit, from another goroutine: %v", err)
+	}
 	must(t, submitVersion(store, 1, hazardBytes))
 	var calling sync.WaitGroup
 	for range loaders {
