@@ -114,11 +114,8 @@ func (g *group) form(comm *rma.Comm) (t teams, err error) {
 	if len(g.spares) == 0 {
 		return teams{user: comm, control: t.all, all: t.all}, nil
 	}
-	if g.spare() {
-		return t, nil
-	}
-	if t.user, err = comm.Subset(g.workers); err == nil {
-		t.control, err = comm.Subset(g.workers)
+	if t.user, err = g.team(comm, g.inAll, g.workers); err == nil {
+		t.control, err = g.team(comm, g.inAll, g.workers)
 	}
 	return t, err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/mpitest"
 	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -325,4 +326,32 @@ func TestAHostInAnotherNetworkNamespaceDies(t *testing.T) {
 			r.equal("copies on different hosts", holders[0]/2 != holders[1]/2, true)
 		})
 	})
+}
+
+func TestHoldersSurviveAReaderThatDiesInItsLoad(t *testing.T) {
+	mpitest.NeedULFM(t)
+	body := func(r *rank) {
+		const blocks = 200_000
+		r.open(Config{BlockSize: 64, Replicas: 2, Placement: layout.Plain})
+		r.submit(1, blocks)
+		buf := make([]byte, blocks*64)
+		r.ok(r.Load(background, buf, all(blocks)))
+		must(r.Comm().Agree(background, 0))(r)
+		if r.id == 0 {
+			time.AfterFunc(10*time.Millisecond, mpitest.Die)
+			for {
+				r.ok(r.Load(background, buf, all(blocks)))
+			}
+		}
+		for range 5 {
+			r.ok(r.Load(background, buf, all(blocks)))
+		}
+		r.fails(r.world.Barrier(background), rma.ErrRankFailed)
+		r.recoverFrom(0)
+		r.expect(r.Store, 1, all(blocks))
+	}
+	job := mpitest.Job{Ranks: 4, Dies: []int{0}}
+	onBothTransports(t, job, body)
+	job.Transport = mpitest.TCP
+	t.Run("progress", func(t *testing.T) { onRanks(t, job, body, rma.BackgroundProgress) })
 }

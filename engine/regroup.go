@@ -182,39 +182,31 @@ func (g *group) roster(present, dismissed []int) roster {
 }
 
 func (a *regrouping) formTeams(g *group, living *rma.Comm, present []int) (err error) {
-	a.members = slices.Concat(a.workers, a.spares)
-	if contains(a.lost, g.me) || len(a.workers) == 0 {
+	if a.members = slices.Concat(a.workers, a.spares); len(a.workers) == 0 {
 		return nil
-	}
-	rankOf := make([]int, len(g.processes))
-	for rank, id := range present {
-		rankOf[id] = rank
-	}
-	subset := func(ids []int) (*rma.Comm, error) {
-		if slices.Equal(ids, present) {
-			return living.Dup()
-		}
-		ranks := make([]int, len(ids))
-		for i, id := range ids {
-			ranks[i] = rankOf[id]
-		}
-		return living.Subset(ranks)
 	}
 	if a.all = living; !slices.Equal(a.members, present) {
-		if a.all, err = subset(a.members); err != nil {
+		if a.all, err = g.team(living, present, a.members); err != nil {
 			return err
 		}
-	}
-	if !slices.Contains(a.workers, g.me) {
-		return nil
 	}
 	if a.control = a.all; len(a.spares) > 0 {
-		if a.control, err = subset(a.workers); err != nil {
+		if a.control, err = g.team(living, present, a.workers); err != nil {
 			return err
 		}
 	}
-	a.user, err = subset(a.workers)
+	a.user, err = g.team(living, present, a.workers)
 	return err
+}
+
+// team returns a new communicator of the processes ids, or nil on any other. It
+// is collective over comm, whose ranks are the processes present.
+func (g *group) team(comm *rma.Comm, present, ids []int) (*rma.Comm, error) {
+	if slices.Equal(ids, present) {
+		return comm.Dup()
+	}
+	rank := int32(slices.Index(ids, g.me))
+	return comm.Split(min(rank, 0), rank)
 }
 
 // apply makes an agreed regrouping the group's state.

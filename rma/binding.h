@@ -73,6 +73,9 @@ int rma_describe(int code, char *text);
 bool rma_means_death(int code);
 bool rma_is_open_mpi(void);
 
+// guard.c
+void rma_guard(void);
+
 // comm.c
 typedef struct {
     MPI_Comm handle;
@@ -83,6 +86,7 @@ rma_result rma_world(rma_comm *out);
 rma_result rma_attach(int fortran, rma_comm *out);
 rma_result rma_dup(MPI_Comm comm, rma_comm *out);
 rma_result rma_subset(MPI_Comm comm, const int *ranks, int count, int tag, rma_comm *out);
+rma_result rma_split(MPI_Comm comm, int color, int key, rma_comm *out);
 rma_result rma_shrink(MPI_Comm comm, rma_comm *out);
 rma_result rma_comm_free(MPI_Comm comm);
 rma_result rma_members(MPI_Comm comm, int size, int *world_ranks);

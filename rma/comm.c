@@ -40,6 +40,12 @@ rma_result rma_subset(MPI_Comm comm, const int *ranks, int count, int tag, rma_c
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Comm_create_group") : describe(out);
 }
 
+rma_result rma_split(MPI_Comm comm, int color, int key, rma_comm *out) {
+    ENTER();
+    TRY(MPI_Comm_split, comm, color < 0 ? MPI_UNDEFINED : color, key, &out->handle);
+    return color < 0 ? RMA_OK : describe(out);
+}
+
 rma_result rma_shrink(MPI_Comm comm, rma_comm *out) {
     ENTER();
     int code = rma_ulfm.shrink(comm, &out->handle);

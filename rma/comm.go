@@ -124,12 +124,30 @@ func (c *Comm) Dup() (*Comm, error) {
 	return dup, c.spread(err)
 }
 
+// Split returns a communicator of the ranks that give the same color, numbered
+// in the order of their keys, or nil for a negative color. It is collective.
+func (c *Comm) Split(color, key int32) (*Comm, error) {
+	if err := c.usable(); err != nil {
+		return nil, err
+	}
+	var out C.rma_comm
+	result := C.rma_split(c.c.handle, C.int(color), C.int(key), &out)
+	if color < 0 {
+		return nil, c.spread(check(result))
+	}
+	part, err := newComm(result, &out)
+	return part, c.spread(err)
+}
+
 // subsetTag keeps Subset's traffic apart from exchanges, as Open MPI does not.
 const subsetTag = MaxTag + 1
 
 // Subset returns a communicator of the listed ranks, numbered in that order.
 // Only they call it, with equal lists, so the others may be dead. Without ULFM
 // it works on a revoked communicator too.
+//
+// Open MPI 5.0 may never return from it if a listed rank dies. Under ULFM, use
+// [Comm.Shrink] and [Comm.Split].
 func (c *Comm) Subset(ranks []int) (*Comm, error) {
 	if c.freed {
 		return nil, ErrClosed

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+
+	"github.com/rmastore/rmastore/internal/offheap"
 )
 
 func init() { runtime.LockOSThread() }
@@ -111,6 +113,9 @@ func startOnce(level C.int) error {
 	if err := check(C.rma_start(level, &library)); err != nil {
 		runtime.UnlockOSThread()
 		return err
+	}
+	if bool(library.ulfm) && !offheap.HostOwned.Load() { // a C host keeps its signals
+		C.rma_guard()
 	}
 	version, _, _ := strings.Cut(C.GoString(&library.version[0]), "\n")
 	version, _, _ = strings.Cut(version, ",")

@@ -107,6 +107,11 @@ func TestCommunicators(t *testing.T) {
 	onRanks(t, mpitest.Job{Ranks: 3}, func(t *testing.T, comm *rma.Comm) {
 		_, err := comm.Subset([]int{0, 0})
 		mentions(t, err, "twice")
+		part, err := comm.Split([]int32{7, -1, 7}[comm.Rank()], -int32(comm.Rank()))
+		ok(t, err)
+		if equal(t, part == nil, comm.Rank() == 1); part != nil {
+			equal(t, []int{part.Size(), int(part.WorldRank(0))}, []int{2, 2})
+		}
 		if comm.Rank() == 1 {
 			return
 		}

@@ -105,6 +105,7 @@ rma_result rma_start_progress_thread(void) {
     if (made.code) return made;
     sigset_t all, before;
     sigfillset(&all);
+    sigdelset(&all, SIGSEGV); // for guard.c
     pthread_sigmask(SIG_SETMASK, &all, &before);
     progressing = true;
     if (pthread_create(&progress_thread, NULL, progress, NULL) != 0) progressing = false;

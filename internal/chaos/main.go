@@ -40,18 +40,22 @@ var outcomeNames = [outcomes]string{"recovered", "loss correctly reported", "job
 func main() {
 	runs := flag.Int("runs", 500, "how many histories to run")
 	first := flag.Uint64("seed", 1, "the first run's seed; the others count up from it")
-	short := flag.Bool("short", false, "run 24 histories, as CI does")
+	short := flag.Bool("short", false, "run 24 histories and the known hard ones, as CI does")
 	limit := flag.Duration("limit", time.Minute, "how long a run may take before it counts as hung")
 	verbose := flag.Bool("v", false, "print every run")
 	flag.Parse()
 	if launch.UnderLauncher() {
-		os.Exit(runRank(newPlan(*first)))
+		os.Exit(runRank(newPlan(*first), *limit))
 	}
+	var seeds []uint64
 	if *short {
-		*runs = 24
+		*runs, seeds = 24, slices.Repeat(hardSeeds, 3)
+	}
+	for i := range max(*runs, 0) {
+		seeds = append(seeds, *first+uint64(i))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	err := campaign(ctx, *first, *runs, *limit, *verbose)
+	err := campaign(ctx, seeds, *limit, *verbose)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "chaos:", err)
@@ -59,7 +63,7 @@ func main() {
 	}
 }
 
-func campaign(ctx context.Context, first uint64, runs int, limit time.Duration, verbose bool) error {
+func campaign(ctx context.Context, seeds []uint64, limit time.Duration, verbose bool) error {
 	launcher, err := launch.Detect()
 	if err != nil {
 		return err
@@ -69,7 +73,7 @@ func campaign(ctx context.Context, first uint64, runs int, limit time.Duration, 
 	}
 	var counts [outcomes]int
 	deaths, struck := 0, map[string]int{}
-	for seed := first; seed < first+uint64(runs); seed++ {
+	for _, seed := range seeds {
 		p := newPlan(seed)
 		how, result, output, err := run(ctx, p, limit)
 		if err != nil {
@@ -89,7 +93,7 @@ func campaign(ctx context.Context, first uint64, runs int, limit time.Duration, 
 			fmt.Println(output)
 		}
 	}
-	fmt.Printf("%d runs on %v, %d deaths, during:", runs, launcher, deaths)
+	fmt.Printf("%d runs on %v, %d deaths, during:", len(seeds), launcher, deaths)
 	for _, during := range slices.Sorted(maps.Keys(struck)) {
 		fmt.Printf(" %s %d", during, struck[during])
 	}
@@ -98,7 +102,7 @@ func campaign(ctx context.Context, first uint64, runs int, limit time.Duration, 
 		fmt.Printf("%6d %s\n", counts[how], name)
 	}
 	// What MPI itself ends is allowed once in a hundred runs, or part of one.
-	if counts[wrong]+counts[hung] > 0 || counts[endedByMPI] > (runs+99)/100 {
+	if counts[wrong]+counts[hung] > 0 || counts[endedByMPI] > (len(seeds)+99)/100 {
 		return errors.New("failed; repeat a run with -seed N -runs 1")
 	}
 	return nil
@@ -114,7 +118,7 @@ func run(ctx context.Context, p plan, limit time.Duration) (outcome, launch.Resu
 	defer cancel()
 	result, err := launch.Run(limited, launch.Job{
 		Ranks: p.ranks, Transport: p.transport, Stdout: &output, Stderr: &output,
-		Program: []string{self, "-seed", strconv.FormatUint(p.seed, 10)},
+		Program: []string{self, "-seed", strconv.FormatUint(p.seed, 10), "-limit", limit.String()},
 	})
 	text := output.String()
 	unplanned := slices.ContainsFunc(result.Killed(), func(rank int) bool { _, planned := p.kills[rank]; return !planned })

@@ -12,6 +12,11 @@ import (
 
 const steps = 14
 
+// hardSeeds often meet faults of Open MPI 5.0 that rma works around: the first
+// five kill a reader with answers queued for it over TCP (rma/guard.c), and the
+// last kills a rank while a spare's promotion makes communicators.
+var hardSeeds = []uint64{67, 169, 221, 231, 245, 408}
+
 // A plan is all that a seed fixes before the job starts.
 type plan struct {
 	seed      uint64

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -41,8 +42,12 @@ type rank struct {
 	doing  atomic.Value // string
 }
 
-func runRank(p plan) int {
+func runRank(p plan, limit time.Duration) int {
 	r := &rank{model: model{plan: p}}
+	time.AfterFunc(limit*3/4, func() { // for the report of a hang
+		stacks := make([]byte, 1<<16)
+		fmt.Printf("a rank is still in %v:\n%s\n", r.doing.Load(), stacks[:runtime.Stack(stacks, true)])
+	})
 	if err := r.run(); err != nil {
 		fmt.Printf("%srank %d, step %d, %v: %v\n", markWrong, r.id, r.step, r.doing.Load(), err)
 		return 1
@@ -59,6 +64,7 @@ func (r *rank) run() (err error) {
 		return err
 	}
 	r.id = r.world.Rank()
+	r.doing.Store("open")
 	if r.store, err = engine.Open(r.world, r.config); err != nil {
 		return err
 	}
