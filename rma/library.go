@@ -187,7 +187,11 @@ func Finalize() error {
 	if !started && safe {
 		return nil
 	}
-	return check(C.rma_finalize(C.bool(safe)))
+	// A death at the very end costs the survivors nothing.
+	if err := check(C.rma_finalize(C.bool(safe))); !errors.Is(err, ErrRankFailed) {
+		return err
+	}
+	return nil
 }
 
 // Abort ends every rank of the job with the given exit status. It is the way

@@ -285,3 +285,16 @@ func TestULFM(t *testing.T) {
 		ok(t, err)
 	})
 }
+
+func TestADeathInsideFinalizeIsNoError(t *testing.T) {
+	mpitest.NeedULFM(t)
+	job := mpitest.Job{Ranks: 4, Dies: []int{1}}
+	if !mpitest.InRank() {
+		job.Env = []string{"LD_PRELOAD=" + mpitest.Compile(t, "-shared", "-fPIC", "testdata/die_in_finalize.c")}
+	}
+	mpitest.Run(t, job, func(t *testing.T) {
+		_, err := rma.Init()
+		ok(t, err)
+		ok(t, rma.Finalize())
+	})
+}
