@@ -68,13 +68,18 @@ int rmastore_close(rmastore_t *store) { return ON(store, goClose); }
 
 int rmastore_damaged(void) { return GO(goDamaged); }
 
+// Open MPI 5's MPI_ERR_PROC_FAILED, MPI_ERR_PROC_FAILED_PENDING and MPI_ERR_REVOKED.
+// The library may have been built with the header of 4.1, which lacks them.
+static bool means_death(int mpi_code) { return mpi_code >= 75 && mpi_code <= 77 && GO(goDetectsDeaths); }
+
 int rmastore_finalize(void) {
     int code = need_mpi();
     if (code || (code = GO(goFinalize))) return code;
 #ifdef OPEN_MPI
     if (rmastore_damaged()) return RMASTORE_OK;
 #endif
-    return MPI_Finalize() == MPI_SUCCESS ? RMASTORE_OK : fail(RMASTORE_ERR_MPI, "MPI_Finalize failed");
+    code = MPI_Finalize(); // a death inside it costs the survivors nothing
+    return code == MPI_SUCCESS || means_death(code) ? RMASTORE_OK : fail(RMASTORE_ERR_MPI, "MPI_Finalize failed");
 }
 
 int rmastore_submit(rmastore_t *store, uint64_t first, const void *data, size_t bytes, uint64_t *version) {

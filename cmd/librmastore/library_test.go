@@ -40,6 +40,12 @@ func TestDeaths(t *testing.T) {
 	}
 }
 
+func TestADeathInsideFinalizeIsNoError(t *testing.T) {
+	mpitest.NeedULFM(t)
+	killer := mpitest.Compile(t, "-shared", "-fPIC", "../../rma/testdata/die_in_finalize.c")
+	run(t, launch.Job{Ranks: 4, Program: []string{compile(t, "testdata/finalize.c")}, Env: []string{"LD_PRELOAD=" + killer}}, 1)
+}
+
 func TestFortranModule(t *testing.T) {
 	run(t, launch.Job{Ranks: 4, Program: []string{compile(t, "testdata/module.f90"), t.TempDir()}})
 }
