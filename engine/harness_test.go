@@ -57,8 +57,8 @@ func onBothTransports(t *testing.T, job mpitest.Job, body func(r *rank), options
 	t.Helper()
 	t.Run("shm", func(t *testing.T) { onRanks(t, job, body, options...) })
 	t.Run("tcp", func(t *testing.T) {
-		if mpitest.SoftRoCE() || !mpitest.Launcher(t).Survives() {
-			t.Skip("the Soft-RoCE machine is for RDMA, and MPICH 4.0 often hangs in MPI_Finalize over TCP")
+		if mpitest.SoftRoCE() {
+			t.Skip("the Soft-RoCE machine is for RDMA")
 		}
 		job.Transport = mpitest.TCP
 		onRanks(t, job, body, options...)

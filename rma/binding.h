@@ -65,6 +65,7 @@ typedef struct {
     int (*get_failed)(MPI_Comm, MPI_Group *);
 } rma_ulfm_calls;
 extern rma_ulfm_calls rma_ulfm;
+extern bool rma_whole_job_attached; // every rank of MPI_COMM_WORLD uses this package
 
 rma_result rma_start(int level, rma_library *library);
 rma_result rma_finalize(bool call_mpi);

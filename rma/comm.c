@@ -15,7 +15,18 @@ rma_result rma_dup(MPI_Comm comm, rma_comm *out) {
     return describe(out);
 }
 
-rma_result rma_world(rma_comm *out) { return rma_dup(MPI_COMM_WORLD, out); }
+static rma_result adopt(MPI_Comm comm, rma_comm *out) {
+    int relation;
+    TRY(MPI_Comm_compare, comm, MPI_COMM_WORLD, &relation);
+    TRY(MPI_Comm_dup, comm, &out->handle);
+    if (relation != MPI_UNEQUAL) rma_whole_job_attached = true;
+    return describe(out);
+}
+
+rma_result rma_world(rma_comm *out) {
+    ENTER();
+    return adopt(MPI_COMM_WORLD, out);
+}
 
 rma_result rma_attach(int fortran, rma_comm *out) {
     ENTER();
@@ -24,8 +35,7 @@ rma_result rma_attach(int fortran, rma_comm *out) {
     if (comm == MPI_COMM_NULL || comm == (MPI_Comm)0) return RMA_FAIL(MPI_ERR_COMM, "MPI_Comm_f2c");
     TRY(MPI_Comm_test_inter, comm, &inter);
     if (inter) return RMA_FAIL(MPI_ERR_COMM, "MPI_Comm_test_inter");
-    TRY(MPI_Comm_dup, comm, &out->handle);
-    return describe(out);
+    return adopt(comm, out);
 }
 
 rma_result rma_subset(MPI_Comm comm, const int *ranks, int count, int tag, rma_comm *out) {

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <string.h>
+#include <time.h>
 
 #include "binding.h"
 
@@ -62,11 +63,25 @@ static int init_keeping_signals(int level, int *provided) {
     return code;
 }
 
+static bool mpich_over_ucx;
+bool rma_whole_job_attached;
+
+// As it ends, MPICH flushes its UCX connections and then waits for the other
+// ranks without serving them. Over TCP, a rank that answers such a flush before
+// it has sent its own never gets an answer. So no rank goes on until all have
+// had time to leave their last call.
+static void fall_silent(void) {
+    if (rma_whole_job_attached) MPI_Barrier(MPI_COMM_WORLD);
+    struct timespec pause = {.tv_nsec = 50 * 1000 * 1000};
+    while (nanosleep(&pause, &pause) != 0) continue;
+}
+
 static int on_finalize(MPI_Comm comm, int key, void *value, void *state) {
     rma_dismiss();
     // MPICH aborts if it ends with a window open. Since it survives no death,
     // the ranks that a store had to leave a window open for are all here.
     if (!rma_is_open_mpi()) rma_free_all_windows();
+    if (mpich_over_ucx) fall_silent();
     return MPI_SUCCESS;
 }
 
@@ -91,6 +106,7 @@ rma_result rma_start(int level, rma_library *library) {
     TRY(MPI_Get_library_version, library->version, &length);
     TRY(MPI_Get_processor_name, library->host, &length);
     find_ulfm();
+    mpich_over_ucx = strstr(library->version, "ch4:ucx");
     library->started = !initialized;
     library->ulfm = rma_ulfm.on;
     rma_admit(library->level);
