@@ -30,6 +30,21 @@ var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 // Lines arrive whole, but a banner may arrive line by line.
 var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z`)
 
+// litterOf returns what a launcher adds to the output of a job that went well.
+func litterOf(l Launcher) []byte {
+	switch {
+	case l.ULFM:
+		return []byte{0} // after each death
+	case l.Kind == MPICH:
+		// When a rank leaves without MPI_Finalize, Hydra may put 1 in place of its
+		// wait status, and then read that as a signal. The fates have the truth.
+		return []byte("YOUR APPLICATION TERMINATED WITH THE EXIT STRING: Hangup (signal 1)\n" +
+			"This typically refers to a problem with your application.\n" +
+			"Please see the FAQ page for debugging suggestions\n")
+	}
+	return nil
+}
+
 // maxAsideBytes bounds the chatter kept to explain a failure.
 const maxAsideBytes = 16 << 10
 

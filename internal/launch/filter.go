@@ -40,7 +40,7 @@ type filter struct {
 	mark     []byte // recordStart, the job's mark and a space
 	record   func(string)
 	chatter  *chatter // nil passes it on
-	stripNUL bool     // Open MPI 5 writes one after each death
+	litter   []byte   // dropped wherever it stands
 
 	held []byte // what may be the beginning of a record
 	err  error  // the first from out
@@ -52,8 +52,8 @@ func (f *filter) Write(p []byte) (int, error) {
 	defer f.lock.Unlock()
 	f.lock.writes++
 	text := p
-	if f.stripNUL {
-		text = bytes.ReplaceAll(text, []byte{0}, nil)
+	if f.litter != nil {
+		text = bytes.ReplaceAll(text, f.litter, nil)
 	}
 	if len(f.held) > 0 {
 		text = append(f.held, text...)

@@ -1,6 +1,7 @@
 package launch
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -9,7 +10,7 @@ import (
 func newTestFilter() (*filter, *strings.Builder, *[]string) {
 	out, records := new(strings.Builder), new([]string)
 	return &filter{
-		lock: new(outputLock), out: out, mark: []byte("\x1eMARK "), stripNUL: true, chatter: new(chatter),
+		lock: new(outputLock), out: out, mark: []byte("\x1eMARK "), litter: litterOf(Launcher{ULFM: true}), chatter: new(chatter),
 		record: func(record string) { *records = append(*records, record) },
 	}, out, records
 }
@@ -37,6 +38,18 @@ func TestRecordsAreFoundWhereverTheStreamIsCut(t *testing.T) {
 				t.Fatalf("cut at %d and %d: output %q, records %q", first, second, out, *records)
 			}
 		}
+	}
+}
+
+func TestHydrasFalseHangupIsDropped(t *testing.T) {
+	const verdict = "YOUR APPLICATION TERMINATED WITH THE EXIT STRING: %s\n" +
+		"This typically refers to a problem with your application.\nPlease see the FAQ page for debugging suggestions\n"
+	crash := fmt.Sprintf(verdict, "Segmentation fault (signal 11)")
+	f, out, _ := newTestFilter()
+	f.litter = litterOf(Launcher{Kind: MPICH})
+	write(t, f, "{}\n"+fmt.Sprintf(verdict, "Hangup (signal 1)")+crash)
+	if out.String() != "{}\n"+crash {
+		t.Errorf("got %q", out)
 	}
 }
 

@@ -91,7 +91,8 @@ func (r *run) run(ctx context.Context) (Result, error) {
 	}
 
 	stdout, stderr := r.filter(&r.output, r.job.Stdout), r.filter(&r.output, r.job.Stderr)
-	stdout.stripNUL, stderr.stripNUL = r.launcher.ULFM, r.launcher.ULFM
+	litter := litterOf(r.launcher)
+	stdout.litter, stderr.litter = litter, litter
 	stderr.chatter = new(chatter)
 	status, err := r.execute(jobCtx, stdout, stderr)
 	r.ledger.killRemaining()
