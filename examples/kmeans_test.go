@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -57,11 +58,16 @@ func TestKmeans(t *testing.T) {
 	wantLabels, inertia, iterations := lloyd(points, centres)
 
 	out, labels := filepath.Join(t.TempDir(), "centres"), filepath.Join(t.TempDir(), "labels")
-	testDeaths(t, r.with("--out", out, "--labels", labels), out, func(t *testing.T, o outcome) {
+	r = r.with("--out", out, "--labels", labels)
+	verify := func(t *testing.T, o outcome) {
 		wantClose(t, "centres", numbers(take(t, out)), slices.Concat(centres...), 1e-10)
 		wantClose(t, "labels", numbers(take(t, labels)), wantLabels, 0)
 		wantClose(t, "iterations and inertia", []float64{numberAfter(t, o.stderr, "converged after"), numberAfter(t, o.stderr, "inertia")},
 			[]float64{float64(iterations), inertia}, 1e-4)
+	}
+	testDeaths(t, r, out, verify)
+	t.Run("in the last iteration", func(t *testing.T) { // fewer ranks round the same sums differently
+		verify(t, r.succeed(t, "1@"+strconv.Itoa(iterations)))
 	})
 }
 

@@ -41,6 +41,17 @@ func (t tally) means(centres []float64) []float64 {
 	return next
 }
 
+// settled reports whether the centres' move is only rounding, which differs with
+// the number of ranks. A point that changes sides gains about 1/n² of the inertia
+// or more, and rounding about 1e-30.
+func (t tally) settled(centres, next []float64) bool {
+	var gain float64
+	for i, x := range next {
+		gain += t.sizes[i*len(t.sizes)/len(next)] * (x - centres[i]) * (x - centres[i])
+	}
+	return gain <= 1e-24*t.inertia[0]
+}
+
 // nearest returns the first of the closest centres, and its squared distance.
 func nearest(point, centres []float64) (cluster int, least float64) {
 	least = math.Inf(1)

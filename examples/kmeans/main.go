@@ -94,7 +94,7 @@ func (m *kmeans) run(ctx context.Context) error {
 			return m.Agree(ctx, errTooLarge)
 		}
 		next := t.means(m.centres)
-		converged := slices.Equal(next, m.centres)
+		converged := t.settled(m.centres, next)
 		if m.step == m.iterations || converged && m.generate == 0 {
 			return m.Finish(ctx, func() error { return m.write(ctx, t, converged) })
 		}
