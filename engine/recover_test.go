@@ -305,6 +305,7 @@ func TestAgreeGivesOneOutcome(t *testing.T) {
 		r.open(Config{BlockSize: 8})
 		r.ok(r.Agree(background, nil))
 		r.failsAlike(r.world, r.Agree(background, []error{nil, ErrNoMemory, ErrDisk}[r.id]), ErrNoMemory, "rank 1")
+		must(r.world.Agree(background, 0))(r) // what follows revokes the communicator under any rank still comparing
 		if r.id != 0 || !rma.Library().ULFM { // under ULFM, rank 0 may see a failure and go straight on
 			r.fails(r.Agree(background, []error{2: rma.ErrRankFailed}[r.id]), rma.ErrRankFailed)
 		}
