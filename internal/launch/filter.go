@@ -35,12 +35,12 @@ func (l *outputLock) awaitSilence(ctx context.Context, period time.Duration) {
 // filter is one output stream of the launcher. It takes out the records, sets
 // the chatter aside, and passes on all else at once, unfinished lines too.
 type filter struct {
-	lock     *outputLock
-	out      io.Writer
-	mark     []byte // recordStart, the job's mark and a space
-	record   func(string)
-	chatter  *chatter // nil passes it on
-	litter   []byte   // dropped wherever it stands
+	lock    *outputLock
+	out     io.Writer
+	mark    []byte // recordStart, the job's mark and a space
+	record  func(string)
+	chatter *chatter // nil passes it on
+	litter  []byte   // dropped wherever it stands
 
 	held []byte // what may be the beginning of a record
 	err  error  // the first from out
