@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/rmastore/rmastore/rma"
 )
@@ -66,8 +65,8 @@ func (j *Job) report() {
 	if len(lost) > 0 {
 		j.Logf("finished on %d of %d ranks; lost %v", j.Comm().Size(), j.world.Size(), lost)
 	}
-	total, store := time.Since(j.opened).Seconds(), (j.slowest + j.inStore).Seconds()
-	j.Logf("%.3f s in all, %.4f s (%.2f%%) in the store", total, store, 100*store/total)
+	total, store := j.times()
+	j.Logf("%.3f s in all, %.4f s (%.2f%%) in the store", total.Seconds(), store.Seconds(), 100*store.Seconds()/total.Seconds())
 }
 
 func leave(status int) {

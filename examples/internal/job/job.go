@@ -29,9 +29,8 @@ type Job struct {
 	kills    []kill
 	declared []rma.WorldRank
 
-	opened  time.Time
-	inStore time.Duration // on this rank, since the ranks last compared clocks
-	slowest time.Duration // on the slowest rank, until then
+	opened  time.Time     // moved back to the earliest rank's when the ranks compare clocks
+	inStore time.Duration // raised to the slowest rank's then
 }
 
 // Start starts MPI for the named program.
@@ -110,12 +109,6 @@ func (j *Job) Open(config engine.Config) {
 	j.Logf("store open on %s", Count(j.world.Size(), "rank"))
 }
 
-// InStore counts the time until stop is called as the store's.
-func (j *Job) InStore() (stop func()) {
-	began := time.Now()
-	return func() { j.inStore += time.Since(began) }
-}
-
 // Resync gives all ranks the first survivor's step and state, since a collective
 // that meets a death may succeed on some ranks and fail on others. If it fails,
 // neither is changed.
@@ -140,8 +133,9 @@ func (j *Job) Agree(ctx context.Context, mine error) error {
 // went. If a rank dies meanwhile the error is rma.ErrRankFailed, and the program
 // recovers and finishes again.
 func (j *Job) Finish(ctx context.Context, write func() error) error {
-	slowest := []time.Duration{j.slowest + j.inStore}
-	if err := rma.Allreduce(ctx, j.Comm(), rma.Max, slowest); err != nil {
+	total, store := j.times()
+	read, longest := j.opened.Add(total), []time.Duration{total, store}
+	if err := rma.Allreduce(ctx, j.Comm(), rma.Max, longest); err != nil {
 		return err
 	}
 	var err error
@@ -149,7 +143,7 @@ func (j *Job) Finish(ctx context.Context, write func() error) error {
 		err = write()
 	}
 	if err = j.Agree(ctx, err); err == nil {
-		j.slowest, j.inStore = slowest[0], 0
+		j.opened, j.inStore = read.Add(-longest[0]), longest[1]
 	}
 	return err
 }
