@@ -134,7 +134,7 @@ func (j *Job) Agree(ctx context.Context, mine error) error {
 // recovers and finishes again.
 func (j *Job) Finish(ctx context.Context, write func() error) error {
 	total, store := j.times()
-	read, longest := j.opened.Add(total), []time.Duration{total, store}
+	longest := []time.Duration{total, store}
 	if err := rma.Allreduce(ctx, j.Comm(), rma.Max, longest); err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (j *Job) Finish(ctx context.Context, write func() error) error {
 		err = write()
 	}
 	if err = j.Agree(ctx, err); err == nil {
-		j.opened, j.inStore = read.Add(-longest[0]), longest[1]
+		j.opened, j.inStore = j.opened.Add(total-longest[0]), longest[1]
 	}
 	return err
 }
