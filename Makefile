@@ -13,7 +13,7 @@ PREFIX ?= /usr/local
 BUILD_DIR ?= bin
 DIST_DIR ?= dist
 
-TIERS := host mpich ulfm rdma $(if $(wildcard internal/chaos),chaos)
+TIERS := host mpich ulfm rdma $(if $(wildcard internal/testkit/chaos),chaos)
 EXAMPLES = go list -tags '$(TAGS)' -f '{{if eq .Name "main"}}{{.ImportPath}}{{end}}' ./examples/...
 BUILD = go build -tags '$(TAGS)' -ldflags '-X main.version=$(VERSION)' -o bin/
 RELEASE = TAGS='$(TAGS)' VERSION='$(VERSION)' BUILD_DIR='$(BUILD_DIR)'
@@ -51,7 +51,7 @@ lint: packages
 	scripts/check-api
 
 chaos: packages
-	go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/chaos $(CHAOS_FLAGS)
+	go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/testkit/chaos $(CHAOS_FLAGS)
 
 clean:
 	rm -rf bin dist

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"sort"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/plain"
+	"github.com/rmastore/rmastore/internal/base/plain"
 	"github.com/rmastore/rmastore/layout"
 )
 

@@ -3,7 +3,7 @@ package engine
 import (
 	"encoding/binary"
 
-	"github.com/rmastore/rmastore/internal/granule"
+	"github.com/rmastore/rmastore/internal/base/granule"
 )
 
 // Each granule of a range has a checksum, so a small load verifies little more

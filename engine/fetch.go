@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/recovery"
 	"github.com/rmastore/rmastore/rma"
 )

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/offheap"
-	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/pattern"
 	"github.com/rmastore/rmastore/rma"
 )
 

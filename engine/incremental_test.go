@@ -6,8 +6,8 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/pattern"
 )
 
 func (r *rank) expectBytes(s *Store, want []byte) {

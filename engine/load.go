@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 )
 
 // Load reads the given blocks into the start of buf, end to end and in the

@@ -10,8 +10,8 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/rmastore/rmastore/internal/offheap"
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/base/ports"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 	"github.com/rmastore/rmastore/rma"
 )
 

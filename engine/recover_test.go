@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/pattern"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )

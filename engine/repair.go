@@ -3,7 +3,7 @@ package engine
 import (
 	"context"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 	"github.com/rmastore/rmastore/recovery"
 	"github.com/rmastore/rmastore/rma"
 )

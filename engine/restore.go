@@ -7,7 +7,7 @@ import (
 	"io/fs"
 	"math/bits"
 
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/spill"
 )
 
 // Restored is the outcome of [Store.Restore].

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/spill"
 	"github.com/rmastore/rmastore/recovery"
 	"github.com/rmastore/rmastore/rma"
 )

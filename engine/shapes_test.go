@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/pattern"
 )
 
 // ragged returns block id of a store of variable-size blocks. Some are empty,

@@ -3,7 +3,7 @@ package engine
 import (
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // On a real RDMA stack the arena is pinned and exposed as it grows, and Go's

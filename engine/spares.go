@@ -9,7 +9,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/plain"
+	"github.com/rmastore/rmastore/internal/base/plain"
 	"github.com/rmastore/rmastore/recovery"
 	"github.com/rmastore/rmastore/rma"
 )

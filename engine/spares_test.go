@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/spill"
 	"github.com/rmastore/rmastore/recovery"
 )
 

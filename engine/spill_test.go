@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/spill"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/rma"
 )
 

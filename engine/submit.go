@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/recovery"
 )

@@ -3,7 +3,7 @@ package engine
 import (
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/spill"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/recovery"
 )

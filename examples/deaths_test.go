@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // testDeaths runs r, which has 4 ranks, lasts past step 7 and writes the file

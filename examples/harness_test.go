@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // A run is one job of an example.

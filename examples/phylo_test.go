@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // iqtreeExample is the alignment that comes with Debian's iqtree package.

@@ -4,8 +4,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/ports"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // roceMTU is the payload of a full RoCE packet on Ethernet with an MTU of 1500.

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // These tests run the suite as users do, through the command.

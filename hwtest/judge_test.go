@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/ports"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -10,8 +10,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 
-	"github.com/rmastore/rmastore/internal/offheap"
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/base/ports"
 )
 
 const unlimited = math.MaxUint64

@@ -9,8 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/drill"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 
@@ -27,6 +26,26 @@ func TestSoftRoCEDoctor(t *testing.T) {
 		expect(t, r, name, Pass)
 	}
 	carried(2 * burstBytes)
+}
+
+// drillReport is what these tests read of drill's JSON.
+type drillReport struct {
+	Verified, Detected bool
+	ReadBack           drillReads `json:"read_back"`
+	Recoveries         []struct {
+		Promoted []int
+		Workers  int
+		Loads    []drillReads
+		Repair   *struct{ Bytes uint64 }
+	}
+}
+
+type drillReads struct {
+	Rank int
+	From []struct {
+		Rank  int
+		Bytes uint64
+	}
 }
 
 // The first death promotes the spare, and the second shrinks the job, so that
@@ -47,7 +66,7 @@ func TestSoftRoCEDrillReadsWithRDMA(t *testing.T) {
 		t.Fatalf("%+v", got)
 	}
 	var (
-		report drill.Report
+		report drillReport
 		trace  tracereport.Summary
 	)
 	text, err := os.ReadFile(reportFile)
@@ -58,7 +77,7 @@ func TestSoftRoCEDrillReadsWithRDMA(t *testing.T) {
 	if recovered, _ := os.ReadFile(out); !report.Verified || !report.Detected || !bytes.Equal(recovered, data) {
 		t.Fatalf("the file did not come back: %s", text)
 	}
-	if r := report.Recoveries; len(r) != 2 || !slices.Equal(r[0].Promoted, drill.RankList{3}) || r[1].Workers != 2 {
+	if r := report.Recoveries; len(r) != 2 || !slices.Equal(r[0].Promoted, []int{3}) || r[1].Workers != 2 {
 		t.Fatalf("want a promotion and then a shrink: %s", text)
 	}
 	loaded, repaired := remoteBytes(report.ReadBack), uint64(0)
@@ -96,7 +115,7 @@ func TestSoftRoCEDrillReadsWithRDMA(t *testing.T) {
 	}
 }
 
-func remoteBytes(reads ...drill.Reads) (bytes uint64) {
+func remoteBytes(reads ...drillReads) (bytes uint64) {
 	for _, r := range reads {
 		for _, source := range r.From {
 			if source.Rank != r.Rank {

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/ports"
 )
 
 // counterDelay outlasts the kernel's cache of an adapter's counters.

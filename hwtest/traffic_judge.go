@@ -6,7 +6,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/ports"
 )
 
 // The payload of a full packet, from the smallest InfiniBand MTU to Omni-Path's largest.

@@ -11,7 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/internal/testkit/layouttest"
 	"github.com/rmastore/rmastore/layout"
 )
 

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/internal/testkit/layouttest"
 	"github.com/rmastore/rmastore/layout"
 )
 

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/internal/testkit/layouttest"
 )
 
 func TestMain(m *testing.M) {

@@ -7,7 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/internal/testkit/layouttest"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/recovery"
 )

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/layouttest"
+	"github.com/rmastore/rmastore/internal/testkit/layouttest"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/recovery"
 )

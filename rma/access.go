@@ -10,7 +10,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/plain"
+	"github.com/rmastore/rmastore/internal/base/plain"
 )
 
 // maxAccessBytes keeps each MPI call's count within an int.

@@ -13,7 +13,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/plain"
+	"github.com/rmastore/rmastore/internal/base/plain"
 )
 
 // pollBudget is how long a wait stays in C before it looks at its context.

@@ -6,18 +6,20 @@ import "C"
 import (
 	"errors"
 	"fmt"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
 )
 
 var (
 	// ErrRankFailed means that a rank has died, or that the communicator was
 	// revoked because one has.
-	ErrRankFailed = errors.New("a rank has failed")
+	ErrRankFailed = fault.ErrRankFailed
 	// ErrWrongThread means that MPI may not be called from this goroutine.
-	ErrWrongThread = errors.New("MPI was called from a goroutine that does not own it: call from the one that ran rma.Init, or see rma.AnyGoroutine")
+	ErrWrongThread = fault.ErrWrongThread
 	// ErrClosed means that MPI has ended, or that the communicator or window is freed.
 	ErrClosed = errors.New("MPI is not running, or the handle is freed")
 	// ErrStalled means that a get made no progress for the window's time limit.
-	ErrStalled = errors.New("the rank did not answer in time")
+	ErrStalled = fault.ErrStalled
 
 	errNoMemory = errors.New("out of memory")
 )

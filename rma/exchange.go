@@ -12,7 +12,7 @@ import (
 	"sync"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/plain"
+	"github.com/rmastore/rmastore/internal/base/plain"
 )
 
 // MaxTag is the highest tag of an exchange.

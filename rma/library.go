@@ -13,7 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 )
 
 func init() { runtime.LockOSThread() }

@@ -3,7 +3,7 @@ package rma
 import (
 	"fmt"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 )
 
 // Alloc returns zeroed, resident memory outside the Go heap, on huge pages

@@ -14,7 +14,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/ports"
+	"github.com/rmastore/rmastore/internal/base/ports"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 

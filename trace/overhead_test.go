@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // BenchmarkOverhead times a load of 64 gets in two jobs, one of them traced,

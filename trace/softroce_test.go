@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 

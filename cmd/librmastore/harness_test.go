@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // buildLibrary builds into a fixed place for each checkout and MPI, where Go

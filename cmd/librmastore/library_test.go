@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 func TestFeatures(t *testing.T) {

@@ -11,7 +11,7 @@ import "C"
 import (
 	"sync"
 
-	"github.com/rmastore/rmastore/internal/offheap"
+	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
-	"github.com/rmastore/rmastore/internal/bench"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )

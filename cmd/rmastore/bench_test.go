@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/bench"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench"
 )
 
 const (

@@ -13,9 +13,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/drill"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/drill"
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/layout"
 )
 

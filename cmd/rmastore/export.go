@@ -14,8 +14,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
-	"github.com/rmastore/rmastore/internal/spill"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/spill"
 )
 
 func init() { root.AddCommand(newExportCommand()) }

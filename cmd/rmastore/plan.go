@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/rmastore/rmastore/internal/forecast"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/forecast"
 	"github.com/rmastore/rmastore/layout"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/drill"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/drill"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // traceDocument has the keys that are promised.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 func TestSoftRoCEGetNeedsNoTarget(t *testing.T) {

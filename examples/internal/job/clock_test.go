@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // Rank 1 waits in Open for rank 0, whose own clock has not started yet.

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/phase"
+	"github.com/rmastore/rmastore/internal/base/phase"
 )
 
 //export run

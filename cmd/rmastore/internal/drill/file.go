@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // TestGoTools uses the last commit, which is what a user's go command would fetch.
@@ -34,7 +34,7 @@ func TestGoTools(t *testing.T) {
 		bin/rmastore drill data --ranks 4 --replicas 2 --kill 0 --out recovered
 		cmp data recovered`)
 
-	s.run(`mkdir app && cd app && cp "$CHECKOUT/internal/releasetest/testdata/main.go" .
+	s.run(`mkdir app && cd app && cp "$CHECKOUT/internal/testkit/releasetest/testdata/main.go" .
 		go mod init example.com/app
 		go get github.com/rmastore/rmastore/engine@` + commit + `
 		go build`)

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/pattern"
+	"github.com/rmastore/rmastore/internal/testkit/pattern"
 )
 
 // A content is what one version must hold. It depends on the seed and the

@@ -46,7 +46,7 @@ func describe(list []Port) (lines []string) {
 }
 
 func TestRealAdapters(t *testing.T) {
-	const sysfs = "../../../shared/data/sysfs"
+	const sysfs = "../../../../shared/data/sysfs"
 	if _, err := os.Stat(sysfs); err != nil {
 		t.Skip(err)
 	}

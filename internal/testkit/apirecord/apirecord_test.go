@@ -84,7 +84,7 @@ func Each[T any](values []T) {}
 }
 
 func TestHeader(t *testing.T) {
-	testEdits(t, read(t, "../../cmd/librmastore/rmastore.h"), func(t *testing.T, source string) []string {
+	testEdits(t, read(t, "../../../cmd/librmastore/rmastore.h"), func(t *testing.T, source string) []string {
 		entries, err := headerEntries(source)
 		if err != nil {
 			t.Fatal(err)
@@ -110,7 +110,7 @@ func TestHeader(t *testing.T) {
 }
 
 func TestFortran(t *testing.T) {
-	testEdits(t, read(t, "../../cmd/librmastore/fortran/rmastore.f90"), func(_ *testing.T, source string) []string {
+	testEdits(t, read(t, "../../../cmd/librmastore/fortran/rmastore.f90"), func(_ *testing.T, source string) []string {
 		return fortranEntries(source)
 	}, []edit{
 		{"local variable", "integer(c_int) :: flag\n", "integer(c_int) :: flag, other\n", nil},

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 )
 
 // Prune removes the spills that are older than the newest keep good ones, sealed

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 )
 
 const (

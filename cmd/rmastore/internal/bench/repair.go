@@ -4,8 +4,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/rma"
 )
 

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
-	"github.com/rmastore/rmastore/internal/mpitest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 // A shell runs a user's commands in an empty directory, $WORK. $CHECKOUT is the
@@ -25,7 +25,7 @@ type shell struct {
 
 func newShell(t *testing.T) *shell {
 	t.Helper()
-	checkout, err := filepath.Abs("../..")
+	checkout, err := filepath.Abs("../../..")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -12,7 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 )
 
 // Seal writes v's manifest if all its parts are there, and reports whether the

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strconv"
 
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/engine"
-	"github.com/rmastore/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/rma"
 )
 

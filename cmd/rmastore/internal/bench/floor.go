@@ -1,7 +1,7 @@
 package bench
 
 import (
-	"github.com/rmastore/rmastore/internal/bench/bare"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench/bare"
 )
 
 // floorPieceBytes is the size of a bare put or get: large enough that the cost

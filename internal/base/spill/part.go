@@ -11,7 +11,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/rmastore/rmastore/internal/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 )
 
 // WritePart durably writes one of v's parts, creating dir if need be. The
