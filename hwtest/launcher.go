@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -51,7 +52,7 @@ func judgeMPI(ranks []rma.Info, nodes int, l launcher) Finding {
 		return critical(fail(nameMPI, fmt.Sprintf("%s runs %s, but %s runs %s", first.Host, first.Version, ranks[i].Host, ranks[i].Version),
 			"Load the same MPI on every node."))
 	}
-	return pass(nameMPI, fmt.Sprintf("%s, %s on %s", first.Version, plural(len(ranks), "rank"), plural(nodes, "node")))
+	return pass(nameMPI, fmt.Sprintf("%s, %s on %s", first.Version, words.Count(len(ranks), "rank"), words.Count(nodes, "node")))
 }
 
 // judgeThreads is given the level that MPI granted, and why that did not do for the options.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -122,7 +123,7 @@ func judgeOneSided(j job, trials []sleepTrial, progressThread bool) Finding {
 			gets = "large gets"
 		}
 		f = fail(nameOneSided, fmt.Sprintf("emulated: %s wait until their holder calls MPI, in %d of %s (%s)",
-			gets, len(emulated), plural(len(trials), "pair"), scope(j, emulated)),
+			gets, len(emulated), words.Count(len(trials), "pair"), scope(j, emulated)),
 			"Start MPI with rma.BackgroundProgress, so that a computing holder does not stall a load; --background-progress tests that. "+
 				"True one-sided gets need an RDMA adapter and an MPI that uses it (Open MPI: --mca osc ucx).")
 	case len(unclear) > 0:

@@ -11,6 +11,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -165,7 +166,7 @@ func (s *suite) checkSurvival() error {
 	if err := s.meet(store.Repair(forever)); err != nil {
 		return err
 	}
-	s.note(pass(nameSurvival, fmt.Sprintf("rank %d died by SIGKILL; %s loaded its data and repaired the copies", victim, plural(victim, "survivor"))))
+	s.note(pass(nameSurvival, fmt.Sprintf("rank %d died by SIGKILL; %s loaded its data and repaired the copies", victim, words.Count(victim, "survivor"))))
 	return store.Close()
 }
 

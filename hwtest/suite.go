@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -135,7 +136,7 @@ func gather[T any](s *suite, failure error, values ...T) ([]T, error) {
 		}
 	}
 	if len(failures) > 1 {
-		return nil, fmt.Errorf("%s (and errors on %s)", failures[0], plural(len(failures)-1, "other rank"))
+		return nil, fmt.Errorf("%s (and errors on %s)", failures[0], words.Count(len(failures)-1, "other rank"))
 	} else if len(failures) == 1 {
 		return nil, errors.New(failures[0])
 	}

@@ -7,7 +7,6 @@ import (
 )
 
 const (
-	defaultReplicas   = 4
 	defaultRangeBytes = 256 << 10
 
 	// minRows is how many ranges a default range size leaves each home, so

@@ -3,6 +3,8 @@ package layout
 import (
 	"fmt"
 	"math/bits"
+
+	"github.com/rmastore/rmastore/internal/base/defaults"
 )
 
 // Layout places a fixed number of blocks on a fixed set of ranks. It never
@@ -35,7 +37,7 @@ func New(c Config) (*Layout, error) {
 		return nil, err
 	}
 	if c.Replicas == 0 {
-		c.Replicas = min(defaultReplicas, c.Ranks)
+		c.Replicas = min(defaults.Replicas, c.Ranks)
 	}
 	domain, domains, err := labels("domain", c.Topology.Domain, c.Ranks)
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/forecast"
+	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/layout"
 )
 
@@ -69,7 +70,7 @@ the survivors. Its times come from a model of the links, not from a measurement.
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.IntVar(&job.Ranks, "ranks", 0, "ranks in the job (required)")
-	flags.IntVar(&job.Replicas, "replicas", 4, "copies of each block")
+	flags.IntVar(&job.Replicas, "replicas", defaults.Replicas, "copies of each block")
 	flags.IntVar(&job.RanksPerNode, "ranks-per-node", 1, "ranks that share a node and its link")
 	flags.IntVar(&job.FailRanks, "fail-ranks", 0, "ranks that die (default 1% of them, at least one)")
 	flags.Var(&perRank, "per-rank", "data that each rank submits")

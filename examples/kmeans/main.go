@@ -14,6 +14,7 @@ import (
 
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/examples/internal/job"
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -115,7 +116,7 @@ func (m *kmeans) write(ctx context.Context, t tally, converged bool) error {
 	if !converged {
 		outcome = "stopped"
 	}
-	m.Logf("%s after %s; inertia %.10g; cluster sizes %.0f", outcome, job.Count(m.step, "iteration"), t.inertia[0], t.sizes)
+	m.Logf("%s after %s; inertia %.10g; cluster sizes %.0f", outcome, words.Count(m.step, "iteration"), t.inertia[0], t.sizes)
 	return nil
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/examples/internal/edges"
 	"github.com/rmastore/rmastore/examples/internal/job"
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -190,6 +191,6 @@ func (p *pagerank) write(change float64) error {
 	if change >= p.tolerance {
 		outcome = "stopped"
 	}
-	p.Logf("%s after %s; the last changed the scores by %.2g", outcome, job.Count(p.step, "iteration"), change)
+	p.Logf("%s after %s; the last changed the scores by %.2g", outcome, words.Count(p.step, "iteration"), change)
 	return nil
 }

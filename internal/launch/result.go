@@ -3,9 +3,10 @@ package launch
 import (
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 // Fate is how one rank ended.
@@ -93,7 +94,7 @@ func (r Result) String() string {
 	for _, fate := range r.Fates {
 		if !seen[fate] {
 			seen[fate] = true
-			phrases = append(phrases, nameRanks(r.ranks(func(f Fate) bool { return f == fate }))+" "+fate.String())
+			phrases = append(phrases, words.Ranks(r.ranks(func(f Fate) bool { return f == fate }))+" "+fate.String())
 		}
 	}
 	return strings.Join(phrases, "; ")
@@ -107,22 +108,4 @@ func (r Result) ranks(match func(Fate) bool) []int {
 		}
 	}
 	return ranks
-}
-
-func nameRanks(sorted []int) string {
-	if len(sorted) == 1 {
-		return "rank " + strconv.Itoa(sorted[0])
-	}
-	var runs []string
-	for i := 0; i < len(sorted); i++ {
-		first, run := i, strconv.Itoa(sorted[i])
-		for i+1 < len(sorted) && sorted[i+1] == sorted[i]+1 {
-			i++
-		}
-		if i > first {
-			run += "-" + strconv.Itoa(sorted[i])
-		}
-		runs = append(runs, run)
-	}
-	return "ranks " + strings.Join(runs, ",")
 }

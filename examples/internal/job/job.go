@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -106,7 +107,7 @@ func (j *Job) Open(config engine.Config) {
 		j.Exit(Everywhere(err))
 	}
 	j.Store = store
-	j.Logf("store open on %s", Count(j.world.Size(), "rank"))
+	j.Logf("store open on %s", words.Count(j.world.Size(), "rank"))
 }
 
 // Resync gives all ranks the first survivor's step and state, since a collective
@@ -146,12 +147,4 @@ func (j *Job) Finish(ctx context.Context, write func() error) error {
 		j.opened, j.inStore = j.opened.Add(total-longest[0]), longest[1]
 	}
 	return err
-}
-
-// Count returns n with its noun, such as "1 rank" or "2 ranks".
-func Count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
 }

@@ -3,7 +3,7 @@
 package atomicfile
 
 import (
-	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -36,8 +36,13 @@ type File struct {
 // Create starts a replacement for path; defer Discard on the result. It follows
 // symbolic links, keeps an existing file's permissions, and refuses to replace
 // anything but a regular file.
-func Create(path string) (*File, error) {
+func Create(path string) (*File, error) { return create(path, 0) }
+
+func create(path string, tag uint64) (*File, error) {
 	old, err := os.Stat(path)
+	if err == nil && old.IsDir() {
+		return nil, &fs.PathError{Op: "create", Path: path, Err: errors.New("it is a directory, not a regular file")}
+	}
 	if err == nil && !old.Mode().IsRegular() {
 		return nil, &fs.PathError{Op: "create", Path: path, Err: errors.New("exists and is not a regular file")}
 	}
@@ -50,7 +55,10 @@ func Create(path string) (*File, error) {
 		return nil, fmt.Errorf("create %q: not a file name", path)
 	}
 	stem := strings.ToValidUTF8(base[:min(len(base), maxStemBytes)], "")
-	temp := fmt.Sprintf("%s.%s.%016x.tmp", dir, stem, rand.Uint64())
+	temp := fmt.Sprintf("%s.%s.%016x.tmp", dir, stem, cmp.Or(tag, rand.Uint64()))
+	if tag != 0 {
+		_ = os.Remove(temp) // What a killed writer left, if anything.
+	}
 	perm := fs.FileMode(0o666)
 	if old != nil {
 		perm = old.Mode().Perm()
@@ -117,17 +125,15 @@ func (f *File) Discard() {
 
 // Write replaces path with what fill writes to a buffered writer. If fill
 // fails, path is left as it was and fill's error is returned.
-func Write(path string, fill func(io.Writer) error) error {
-	file, err := Create(path)
+func Write(path string, fill func(io.Writer) error) error { return write(path, 0, fill) }
+
+func write(path string, tag uint64, fill func(io.Writer) error) error {
+	file, err := create(path, tag)
 	if err != nil {
 		return err
 	}
 	defer file.Discard()
-	buffered := bufio.NewWriterSize(struct{ io.Writer }{file}, 256<<10)
-	if err := fill(buffered); err != nil {
-		return err
-	}
-	if err := buffered.Flush(); err != nil {
+	if err := buffered(file, fill); err != nil {
 		return err
 	}
 	return file.Commit()

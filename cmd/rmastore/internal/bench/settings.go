@@ -16,13 +16,13 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/layout"
 )
 
 const (
 	smallBytes      = 4 << 10
 	smallLoads      = 1000
-	defaultReplicas = 4
 	maxRangeBytes   = 1 << 30
 	maxPerRankBytes = 1 << 40
 )
@@ -88,7 +88,7 @@ func (s Settings) Check() error {
 
 func (s Settings) replicas() int {
 	if s.Replicas == 0 {
-		return min(defaultReplicas, s.Ranks)
+		return min(defaults.Replicas, s.Ranks)
 	}
 	return s.Replicas
 }

@@ -9,6 +9,8 @@ import (
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 var methodNames = map[Method]string{
@@ -39,7 +41,7 @@ func (r *Report) setUp() []string {
 		checksums = "checksums off"
 	}
 	phrases := []string{
-		count(r.Ranks, "rank"), count(r.Nodes, "node"), count(r.Replicas, "replica"), size(r.PerRankBytes) + " a rank",
+		words.Count(r.Ranks, "rank"), words.Count(r.Nodes, "node"), words.Count(r.Replicas, "replica"), size(r.PerRankBytes) + " a rank",
 		size(r.BlockSize) + " blocks", size(r.RangeBytes) + " ranges", r.Placement, checksums,
 	}
 	if r.AllRemote {
@@ -154,13 +156,6 @@ func writeTable(text *strings.Builder, rows [][]string) {
 }
 
 func size[T int64 | uint64](bytes T) string { return humanize.IBytes(uint64(bytes)) }
-
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
-}
 
 // duration gives three digits, in the unit that suits them.
 func duration(ms float64) string {

@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/defaults"
 )
 
 const (
-	defaultReplicas = 4
-	maxBlockBytes   = 1 << 30
+	maxBlockBytes = 1 << 30
 )
 
 // Plan says what a drill is to do. Every rank must be given the same one.
@@ -120,7 +120,7 @@ func openRegular(path string) (*os.File, os.FileInfo, error) {
 
 func (p Plan) replicas() int {
 	if p.Replicas == 0 {
-		return min(defaultReplicas, p.Ranks)
+		return min(defaults.Replicas, p.Ranks)
 	}
 	return p.Replicas
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 // Report is the outcome of a drill. docs/drill.md explains its JSON keys.
@@ -95,5 +96,5 @@ func (r *Report) Err() error {
 	for _, lost := range r.Lost {
 		bytes += lost.Bytes
 	}
-	return fmt.Errorf("data was lost: %s of %s, in %s, had no copy left", size(bytes), r.File, count(len(r.Lost), "range", "ranges"))
+	return fmt.Errorf("data was lost: %s of %s, in %s, had no copy left", size(bytes), r.File, words.Count(len(r.Lost), "range"))
 }

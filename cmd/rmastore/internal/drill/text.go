@@ -9,6 +9,8 @@ import (
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 // How much of who read what is shown to people. The JSON has it all.
@@ -29,16 +31,16 @@ func (r *Report) WriteText(w io.Writer) error {
 }
 
 func (r *Report) writeStored(w io.Writer) {
-	fmt.Fprintf(w, "Stored %s: %s in %s of %s, %s on %s", r.File, size(r.Bytes), count(int(r.Blocks), "block", "blocks"),
-		size(r.BlockSize), count(r.Replicas, "copy", "copies"), count(r.Ranks, "rank", "ranks"))
+	fmt.Fprintf(w, "Stored %s: %s in %s of %s, %s on %s", r.File, size(r.Bytes), words.Count(r.Blocks, "block"),
+		size(r.BlockSize), words.Count(r.Replicas, "copy"), words.Count(r.Ranks, "rank"))
 	if r.Spares > 0 {
-		fmt.Fprintf(w, " with %s", count(r.Spares, "spare", "spares"))
+		fmt.Fprintf(w, " with %s", words.Count(r.Spares, "spare"))
 	}
 	fmt.Fprintf(w, ".\n  Reading took %s, and the submit %s.\n", duration(r.ReadMS), duration(r.SubmitMS))
 	switch {
 	case r.Bytes == 0 || r.Replicas == 1:
 	case r.Domains < r.Replicas:
-		fmt.Fprintf(w, "  There are fewer failure domains than copies: a block's %d copies span only %s.\n", r.Replicas, count(r.Domains, "domain", "domains"))
+		fmt.Fprintf(w, "  There are fewer failure domains than copies: a block's %d copies span only %s.\n", r.Replicas, words.Count(r.Domains, "domain"))
 	default:
 		fmt.Fprintf(w, "  A block's %d copies are in different failure domains.\n", r.Replicas)
 	}
@@ -166,17 +168,10 @@ func (r *Report) writeVerdict(w io.Writer) {
 	if r.Out != "" {
 		fmt.Fprintf(w, ", and wrote %s", r.Out)
 	}
-	fmt.Fprintf(w, ".\nRecovered and verified: all %s match the SHA-256 digests taken before the submit.\n", count(int(r.Bytes), "byte", "bytes"))
+	fmt.Fprintf(w, ".\nRecovered and verified: all %s match the SHA-256 digests taken before the submit.\n", words.Count(r.Bytes, "byte"))
 }
 
 func size(bytes uint64) string { return humanize.IBytes(bytes) }
-
-func count(n int, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return humanize.Comma(int64(n)) + " " + many
-}
 
 func nameRanks(ranks RankList) string {
 	if len(ranks) == 1 {

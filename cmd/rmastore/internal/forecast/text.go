@@ -7,6 +7,8 @@ import (
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 // WriteText writes the report for people.
@@ -33,8 +35,8 @@ func (p *page) row(cells ...string) { p.linef("  %s", strings.Join(cells, "\t"))
 
 func (r *Report) describeJob(p *page) {
 	p.linef("%s on %s, %s of data a rank, %s, %s ranges of %s",
-		count(r.Ranks, "rank"), count(r.Nodes, "node"), humanize.IBytes(r.PerRankBytes),
-		count(r.Replicas, "replica"), r.Placement, humanize.IBytes(r.RangeBytes))
+		words.Count(r.Ranks, "rank"), words.Count(r.Nodes, "node"), humanize.IBytes(r.PerRankBytes),
+		words.Count(r.Replicas, "replica"), r.Placement, humanize.IBytes(r.RangeBytes))
 	p.linef("The store needs %s a rank for each version.", humanize.IBytes(r.MemoryBytes))
 	if r.HoldingRanks < r.Ranks {
 		p.linef("The last node is short: to keep copies apart only %s ranks hold any, so each holds more.", comma(r.HoldingRanks))
@@ -55,8 +57,8 @@ func (r *Report) describeRisk(p *page) {
 		p.row(name, humanize.IBytes(c.MemoryBytes), decimal(c.ExpectedFailures), fmt.Sprintf("%.3g", c.LossProbability))
 	}
 
-	p.linef("\nWith %s", count(r.Replicas, "replica"))
-	p.row("always survived", fmt.Sprintf("any %s, or any %s", count(r.Replicas-1, "rank"), count(r.NodeSpread-1, "whole node")))
+	p.linef("\nWith %s", words.Count(r.Replicas, "replica"))
+	p.row("always survived", fmt.Sprintf("any %s, or any %s", words.Count(r.Replicas-1, "rank"), words.Count(r.NodeSpread-1, "whole node")))
 	p.row("paper's approximation", fmt.Sprintf("%s failures until loss; chance of loss %.3g", decimal(r.ApproxFailures), r.ApproxLossProbability))
 	p.row("Monte Carlo, ranks", r.MonteCarlo.describe(" failures until loss"))
 	if r.RanksPerNode > 1 {
@@ -66,7 +68,7 @@ func (r *Report) describeRisk(p *page) {
 
 func (r *Report) describeRecovery(p *page) {
 	s := r.Recovery
-	p.linef("\nRecovery from the death of %s", count(r.FailRanks, "consecutive rank"))
+	p.linef("\nRecovery from the death of %s", words.Count(r.FailRanks, "consecutive rank"))
 	if s.Ranks < r.Ranks {
 		p.linef("Scaled down: the figures below are for %s of %s ranks.", comma(s.FailRanks), comma(s.Ranks))
 	}
@@ -104,16 +106,9 @@ func (e *Estimate) describe(unit string) string {
 	if e == nil {
 		return "skipped as too slow; --trials runs it"
 	}
-	return fmt.Sprintf("%s ± %.2f%s (%s)", decimal(e.Mean), e.StandardError, unit, count(e.Trials, "trial"))
+	return fmt.Sprintf("%s ± %.2f%s (%s)", decimal(e.Mean), e.StandardError, unit, words.Count(e.Trials, "trial"))
 }
 
 func comma(n int) string { return humanize.Comma(int64(n)) }
 
 func decimal(x float64) string { return humanize.FormatFloat("#,###.##", x) }
-
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return comma(n) + " " + noun
-}
