@@ -64,7 +64,7 @@ bytes are checked outside the timed part.`,
 		},
 	}
 	flags, s := cmd.Flags(), &b.settings
-	flags.IntVar(&s.Ranks, "ranks", 4, "number of ranks; under a launcher, those it started")
+	flags.IntVarP(&s.Ranks, "ranks", "n", 4, "number of ranks; under a launcher, those it started")
 	flags.IntVar(&s.Replicas, "replicas", 0, "copies of each block (default 4, or the ranks if fewer)")
 	flags.Var(&perRank, "per-rank", "data that each rank submits")
 	flags.Var(&blockSize, "block-size", "size of a block")

@@ -68,7 +68,7 @@ ranges, writes nothing and exits with status 1.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.IntVar(&d.plan.Ranks, "ranks", 8, "ranks that store the file; under a launcher, those it started")
+	flags.IntVarP(&d.plan.Ranks, "ranks", "n", 8, "ranks that store the file; under a launcher, those it started")
 	flags.IntVar(&d.plan.Replicas, "replicas", 0, "copies of each block (default 4, or the ranks if fewer)")
 	flags.Var(&blockSize, "block-size", "size of a block")
 	flags.Var(&d.plan.Kill, "kill", "ranks to kill, such as 0,5 or 1-15")

@@ -349,7 +349,7 @@ func TestDrillExplainsMistakesInOneLine(t *testing.T) {
 		{"F --ranks 0", "", 2, "--ranks must be at least 1"},
 		{"F --spares -1", "", 2, "--spares"},
 		{"F --block-size 0", "", 2, "--block-size"},
-		{"F --domains a,,b", "", 2, "empty label"},
+		{"F --domains a,,b", "", 2, "empty item"},
 		{"F --domains a --ranks-per-domain 2", "", 2, "ranks-per-domain"},
 		{"F --out link", "", 2, "is the file to be stored"},
 		{"F --out absent/G", "", 1, "absent/G: no such file"},

@@ -21,6 +21,8 @@ var root = &cobra.Command{
 	SilenceErrors: true,
 }
 
+func init() { root.Flags().BoolP("version", "V", false, "the same as the version command") }
+
 // usageError marks a mistake on the command line, which exits with status 2.
 type usageError struct{ error }
 
@@ -50,6 +52,8 @@ func execute(ctx context.Context) int {
 		reached = err == nil
 		return err
 	}
+	readAsTyped(root)
+	root.SetArgs(respell(root, os.Args[1:]))
 	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return 0

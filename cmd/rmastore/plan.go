@@ -69,7 +69,7 @@ the survivors. Its times come from a model of the links, not from a measurement.
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.IntVar(&job.Ranks, "ranks", 0, "ranks in the job (required)")
+	flags.IntVarP(&job.Ranks, "ranks", "n", 0, "ranks in the job (required)")
 	flags.IntVar(&job.Replicas, "replicas", defaults.Replicas, "copies of each block")
 	flags.IntVar(&job.RanksPerNode, "ranks-per-node", 1, "ranks that share a node and its link")
 	flags.IntVar(&job.FailRanks, "fail-ranks", 0, "ranks that die (default 1% of them, at least one)")

@@ -12,11 +12,10 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/internal/base/defaults"
+	"github.com/rmastore/rmastore/internal/base/typed"
 )
 
-const (
-	maxBlockBytes = 1 << 30
-)
+const maxBlockBytes = 1 << 30
 
 // Plan says what a drill is to do. Every rank must be given the same one.
 type Plan struct {
@@ -171,28 +170,13 @@ func (p Plan) conductor() int {
 // is a command-line flag, which may be repeated.
 type RankList []int
 
-// maxRank keeps a mistyped run from filling the memory.
-const maxRank = 1 << 20
-
 // Set appends the ranks that text lists.
 func (l *RankList) Set(text string) error {
-	if text == "" {
-		return nil
+	ranks, err := typed.Numbers(text)
+	if err != nil {
+		return fmt.Errorf("want ranks such as 0,5 or 1-15: %w", err)
 	}
-	for item := range strings.SplitSeq(text, ",") {
-		from, to, isRun := strings.Cut(strings.TrimSpace(item), "-")
-		if !isRun {
-			to = from
-		}
-		first, firstErr := strconv.Atoi(from)
-		last, lastErr := strconv.Atoi(to)
-		if firstErr != nil || lastErr != nil || last < first || last > maxRank {
-			return errors.New("want ranks such as 0,5 or 1-15")
-		}
-		for rank := first; rank <= last; rank++ {
-			*l = append(*l, rank)
-		}
-	}
+	*l = append(*l, ranks...)
 	return nil
 }
 
