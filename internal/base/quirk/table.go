@@ -1,0 +1,171 @@
+package quirk
+
+// The rows of the [Table].
+const (
+	FlushAll       Name = "flush-all"
+	UnsignedOrder  Name = "unsigned-order"
+	FaultSignals   Name = "fault-signals"
+	Han            Name = "han"
+	SIGPIPE        Name = "sigpipe"
+	TCPCrash       Name = "tcp-crash"
+	WindowFile     Name = "window-file"
+	FirstContact   Name = "first-contact"
+	UCXRequests    Name = "ucx-requests"
+	UCXThreads     Name = "ucx-threads"
+	Pt2ptThreads   Name = "pt2pt-threads"
+	FinalizeHangs  Name = "finalize-hangs"
+	UCXCMA         Name = "ucx-cma"
+	ULFMTransports Name = "ulfm-transports"
+	HydraSignal    Name = "hydra-signal"
+	SelfProbe      Name = "self-probe"
+	OpenWindows    Name = "open-windows"
+	UCXFinalize    Name = "ucx-finalize"
+)
+
+var (
+	openMPI     = []Span{{Family: OpenMPI}}
+	openMPI4    = []Span{{Family: OpenMPI, Before: Version{5}}}
+	openMPI5    = []Span{{Family: OpenMPI, From: Version{5}}}
+	mpichFamily = []Span{{Family: MPICH}, {Family: MVAPICH}, {Family: Intel}, {Family: Cray}}
+)
+
+const (
+	ompi  = "https://github.com/open-mpi/ompi/"
+	mpich = "https://github.com/pmodels/mpich/"
+)
+
+// Table lists every quirk that is worked around for some MPIs only, or that
+// can be switched off.
+var Table = []Quirk{
+	{
+		Name:     FlushAll,
+		Problem:  "Over UCX, MPI_Win_flush_all and MPI_Win_flush_local_all of Open MPI 4.1 and MPICH 4.0 return before the bytes have arrived.",
+		Remedy:   "Each target is flushed by itself, on every MPI: no test can show that a flush of all is sound.",
+		Upstream: ompi + "blob/v4.1.4/ompi/mca/osc/ucx/osc_ucx_passive_target.c",
+	},
+	{
+		Name:     UnsignedOrder,
+		Probe:    "MPI_Reduce_local gives the wrong maximum, as in MPICH 4.0",
+		Problem:  "MPI_MIN and MPI_MAX order unsigned values as signed ones.",
+		Remedy:   "They are reduced as signed values, with the top bit flipped.",
+		Upstream: mpich + "issues/6083",
+	},
+	{
+		Name:    FaultSignals,
+		Probe:   "MPI_Init changed a handler of a Go program",
+		Problem: "UCX and PSM2 take over fault signals as they load, which turns a Go panic into an abort.",
+		Remedy:  "Go's handlers are put back.",
+	},
+	{
+		Name:     Han,
+		In:       openMPI5,
+		Probe:    "ULFM is on",
+		Problem:  "Across hosts, coll han runs blocking collectives on communicators of its own. A revocation misses them before 5.0.10, and a death while they are made goes unhandled.",
+		Remedy:   "coll han is switched off.",
+		Upstream: ompi + "pull/13420 " + ompi + "pull/13893",
+	},
+	{
+		Name:     SIGPIPE,
+		In:       []Span{{Family: OpenMPI, Before: Version{6}}},
+		Probe:    "SIGPIPE has its default action",
+		Problem:  "btl tcp writes to a dead rank's socket with SIGPIPE armed, which kills the writer.",
+		Remedy:   "A handler lets the write fail instead. A broken pipe elsewhere still ends the program.",
+		Upstream: ompi + "pull/11915",
+	},
+	{
+		Name:     TCPCrash,
+		In:       []Span{{Family: OpenMPI, From: Version{5}, Before: Version{6, 1}}},
+		Probe:    "ULFM is on",
+		Problem:  "When a connection fails, btl tcp calls the callback of every unsent fragment, and the answer to a get has none. A reader that dies crashes its holder.",
+		Remedy:   "A SIGSEGV handler returns from that one call, and passes every other fault on.",
+		Upstream: ompi + "blob/v5.0.10/opal/mca/btl/tcp/btl_tcp_endpoint.c",
+	},
+	{
+		Name:     WindowFile,
+		In:       openMPI4,
+		Problem:  "osc rdma names its shared file after the communicator's number, which disjoint groups on one node have in common.",
+		Remedy:   "Each window's file is made in a directory of its own.",
+		Upstream: ompi + "pull/9495",
+	},
+	{
+		Name:     FirstContact,
+		In:       openMPI,
+		Probe:    "osc rdma or osc pt2pt serves the window",
+		Problem:  "The first access to a rank blocks inside the call, on that rank or on its node's leader, which may be dead by then.",
+		Remedy:   "Every rank is read from once as the window is made.",
+		Upstream: ompi + "blob/v5.0.10/ompi/mca/osc/rdma/osc_rdma_peer.c",
+	},
+	{
+		Name:     UCXRequests,
+		In:       openMPI5,
+		Probe:    "osc ucx serves the window",
+		Problem:  "A get's request completes only after all earlier gets to any rank, so one to a dead rank holds up all later ones.",
+		Remedy:   "Gets have no requests, and a rank is flushed once its bytes are seen to have arrived.",
+		Upstream: ompi + "blob/v5.0.10/ompi/mca/osc/ucx/osc_ucx_comm.c",
+	},
+	{
+		Name:    UCXThreads,
+		In:      openMPI5,
+		Probe:   "osc ucx serves the window",
+		Problem: "UCX's single-threaded workers are driven from whichever thread calls MPI, at any thread level, and UCX aborts when it notices.",
+		Remedy:  "From that window on, only the thread that made it may call MPI.",
+	},
+	{
+		Name:     Pt2ptThreads,
+		In:       openMPI,
+		Probe:    "UCX is not in use",
+		Problem:  "osc pt2pt, which alone makes windows over TCP on 4.1, refuses MPI_THREAD_MULTIPLE.",
+		Remedy:   "The progress thread takes turns with the program at MPI_THREAD_SERIALIZED.",
+		Upstream: ompi + "blob/v4.1.4/ompi/mca/osc/pt2pt/osc_pt2pt_component.c",
+	},
+	{
+		Name:     FinalizeHangs,
+		In:       openMPI,
+		Probe:    "a rank has died",
+		Problem:  "MPI_Finalize may wait for the dead for ever, or abort on a window that could not be freed.",
+		Remedy:   "The survivors deliver their last messages, and exit without it.",
+		Upstream: ompi + "blob/v5.0.10/ompi/runtime/ompi_mpi_finalize.c",
+	},
+	{
+		Name:    UCXCMA,
+		In:      openMPI,
+		Probe:   "osc ucx serves the window, and the job is to outlive a rank",
+		Problem: "UCX's cma transport aborts a reader when a holder on the same node dies.",
+		Remedy:  "The launcher leaves cma out of UCX_TLS.",
+	},
+	{
+		Name:     ULFMTransports,
+		In:       openMPI5,
+		Probe:    "ULFM is on",
+		Problem:  "ULFM works with pml ob1 only. pml ucx and the ofi, psm2 and portals4 MTLs crash or hang under it, so Omni-Path and Slingshot lose their native path.",
+		Remedy:   "None is selected with ULFM. A job that restarts needs no ULFM, and keeps them.",
+		Upstream: ompi + "blob/v5.0.10/docs/features/ulfm.rst",
+	},
+	{
+		Name:     HydraSignal,
+		In:       mpichFamily,
+		Probe:    "MPI_Init changed a handler of a Go program",
+		Problem:  "Hydra announces a death with SIGUSR1. MPI_Init installs a handler for it that runs on a goroutine's stack and calls Go's with the wrong arguments.",
+		Remedy:   "Go's handler is put back.",
+		Upstream: mpich + "blob/v4.3.2/src/mpid/ch4/src/ch4_globals.c",
+	},
+	{
+		Name:    SelfProbe,
+		In:      mpichFamily,
+		Problem: "A probe of a communicator of one rank is answered without serving other ranks.",
+		Remedy:  "Progress probes MPI_COMM_WORLD.",
+	},
+	{
+		Name:    OpenWindows,
+		In:      mpichFamily,
+		Problem: "MPI_Finalize aborts if a window is open.",
+		Remedy:  "Windows that are left are freed as MPI ends.",
+	},
+	{
+		Name:     UCXFinalize,
+		In:       []Span{{Family: MPICH, Before: Version{4, 2}, Device: "ch4:ucx"}},
+		Problem:  "MPI_Finalize flushes its UCX connections and then waits for the other ranks without serving their flushes, which hangs over TCP.",
+		Remedy:   "The ranks meet, and pause for 50 ms, before it does.",
+		Upstream: mpich + "pull/6596",
+	},
+}
