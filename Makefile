@@ -1,61 +1,57 @@
-# make demo    install what is missing, build, and rehearse a recovery
-# make build   bin/rmastore, and bin/NAME for each example (TAGS=mpich for MPICH)
+# make demo    build, and rehearse a recovery
+# make build   bin/rmastore, and bin/NAME for each example
 # make library bin/librmastore.so, the C library
 # make install the command and the C and Fortran libraries (PREFIX, DESTDIR)
 # make dist    the same, as a tarball in dist/ that works wherever it is unpacked
 # make test    every tier that this machine can run; docs/testing.md lists them
 # make lint    gofmt, go vet, golangci-lint, shellcheck and the record under api/
 # make chaos   seeded histories with ranks killed at random (CHAOS_FLAGS)
+#
+# All use the mpicc on PATH, or MPICC=, and install Debian's Open MPI only if there
+# is no MPI at all. TAGS=mpich asks for MPICH where Debian has installed both.
 
-TAGS ?=
+export MPICC MPIFORT TAGS
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 PREFIX ?= /usr/local
 BUILD_DIR ?= bin
 DIST_DIR ?= dist
 
 TIERS := host mpich ulfm rdma $(if $(wildcard internal/testkit/chaos),chaos)
-EXAMPLES = go list -tags '$(TAGS)' -f '{{if eq .Name "main"}}{{.ImportPath}}{{end}}' ./examples/...
-BUILD = go build -tags '$(TAGS)' -ldflags '-X main.version=$(VERSION)' -o bin/
-RELEASE = TAGS='$(TAGS)' VERSION='$(VERSION)' BUILD_DIR='$(BUILD_DIR)'
+EXAMPLES = go list -f '{{if eq .Name "main"}}{{.ImportPath}}{{end}}' ./examples/...
+BUILD = scripts/with-mpicc go build -ldflags '-X main.version=$(VERSION)' -o '$(BUILD_DIR)/'
+RELEASE = VERSION='$(VERSION)' BUILD_DIR='$(BUILD_DIR)'
 
-.PHONY: build library install dist demo test $(TIERS:%=test-%) lint chaos clean packages
+.PHONY: build library install dist demo test $(TIERS:%=test-%) lint chaos clean
 .NOTPARALLEL:
 
-build: packages
+build:
 	$(BUILD) ./cmd/rmastore $$($(EXAMPLES))
 
-library: packages
+library:
 	$(RELEASE) scripts/build-library '$(BUILD_DIR)'
 
-install: packages
+install:
 	$(RELEASE) DESTDIR='$(DESTDIR)' scripts/install '$(PREFIX)'
 
-dist: packages
+dist:
 	$(RELEASE) scripts/dist '$(DIST_DIR)'
 
-demo: packages
+demo:
 	$(BUILD) ./cmd/rmastore
-	@dir=$$(mktemp -d) && trap 'rm -rf "$$dir"' EXIT && \
-	head -c 67108864 /dev/urandom >"$$dir/data" && set -x && \
-	bin/rmastore drill "$$dir/data" --ranks 8 --replicas 4 --kill 0,5 --out "$$dir/recovered" && \
-	cmp "$$dir/data" "$$dir/recovered"
+	@scripts/with-mpicc scripts/demo '$(BUILD_DIR)/rmastore'
 
-test: packages
+test:
 	@scripts/test-tiers $(TIERS)
 
-$(TIERS:%=test-%): test-%: packages
+$(TIERS:%=test-%): test-%:
 	@scripts/test-tiers $*
 
-lint: packages
+lint:
 	@scripts/lint
 	scripts/check-api
 
-chaos: packages
+chaos:
 	go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/testkit/chaos $(CHAOS_FLAGS)
 
 clean:
 	rm -rf bin dist
-
-packages:
-	@command -v go >/dev/null || { echo "Go is not on PATH; install version $$(sed -n 's/^go //p' go.mod) or later" >&2; exit 1; }
-	@scripts/install-packages build $(if $(findstring mpich,$(TAGS)),mpich,openmpi)

@@ -8,6 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"syscall"
@@ -69,8 +71,12 @@ func buildGo(pkg string) (string, error) {
 
 	path := filepath.Join(dir, filepath.Base(pkg))
 	args := []string{"build", "-o", path}
-	if launch.BuiltFor == launch.MPICH {
-		args = append(args, "-tags", "mpich")
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if setting.Key == "-tags" {
+				args = append(args, "-tags", setting.Value)
+			}
+		}
 	}
 	return path, runCompiler(root, "go", append(args, pkg)...)
 }
@@ -102,19 +108,38 @@ func Compile(t testing.TB, args ...string) string {
 	if compiler == "mpifort" {
 		flags = append(flags, "-J", dir) // or modules land beside the test's sources
 	}
-	// Debian keeps both MPIs' tools in one directory and tells them by a suffix.
-	launcher := Launcher(t)
-	compiler = filepath.Join(filepath.Dir(launcher.Path), compiler)
-	suffix := map[launch.Kind]string{launch.OpenMPI: ".openmpi", launch.MPICH: ".mpich"}[launcher.Kind]
-	if _, err := exec.LookPath(compiler + suffix); err == nil {
-		compiler += suffix
-	} else if _, err := exec.LookPath(compiler); err != nil {
-		Unavailable(t, err.Error())
-	}
-	if err := runCompiler("", compiler, append(flags, args...)...); err != nil {
+	err := runCompiler("", mpiCompiler(t, compiler), append(flags, args...)...)
+	if err != nil && foreignModule.MatchString(err.Error()) {
+		t.Skipf("this MPI's Fortran modules were made by another compiler: %v", err)
+	} else if err != nil {
 		t.Fatal(err)
 	}
 	return flags[1]
+}
+
+var foreignModule = regexp.MustCompile(`mpi(_f08)?\.mod\b.*different version of GNU Fortran`)
+
+// mpiCompiler returns the path of mpicc or mpifort: what MPICC or MPIFORT names, or
+// else the one beside the launcher, or on PATH.
+func mpiCompiler(t testing.TB, name string) string {
+	t.Helper()
+	if named := os.Getenv(strings.ToUpper(name)); named != "" {
+		return named
+	}
+	// Debian keeps both MPIs' tools in one directory and tells them by a suffix.
+	launcher := Launcher(t)
+	beside := filepath.Join(filepath.Dir(launcher.Path), name)
+	suffix := map[launch.Kind]string{launch.OpenMPI: ".openmpi", launch.MPICH: ".mpich"}[launcher.Kind]
+	for _, candidate := range []string{beside + suffix, beside, name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	if name == "mpifort" && os.Getenv("RMASTORE_TEST_MPI") == "intel" {
+		t.Skip("Intel's runtime package has no Fortran compiler")
+	}
+	Unavailable(t, "there is no "+name+" beside "+launcher.Path+" or on PATH")
+	return ""
 }
 
 func runCompiler(dir, compiler string, args ...string) error {
