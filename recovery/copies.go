@@ -4,6 +4,7 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/layout"
 )
 
@@ -186,7 +187,7 @@ func (c *Copies) Lost() []layout.Range {
 			}
 		}
 	}
-	return normalize(lost)
+	return ranges.Merge(lost)
 }
 
 func (c *Copies) hasIntactHolder(home int) bool {

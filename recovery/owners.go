@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/layout"
 )
 
@@ -53,9 +54,9 @@ func (o *Owners) Share(dead, survivors []int) [][]layout.Range {
 		orphans = append(orphans, o.owned[id]...)
 		o.owned[id] = nil
 	}
-	orphans = normalize(orphans)
+	orphans = ranges.Merge(orphans)
 
-	for i, quota := range o.quotas(countBlocks(orphans), survivors) {
+	for i, quota := range o.quotas(ranges.Count(orphans), survivors) {
 		for quota > 0 {
 			run := &orphans[0]
 			piece := layout.Range{First: run.First, Count: min(quota, run.Count)}
@@ -81,7 +82,7 @@ func (o *Owners) quotas(blocks uint64, survivors []int) []uint64 {
 	owns := make([]uint64, n)
 	poorest := make([]int, n)
 	for i, id := range survivors {
-		owns[i], poorest[i] = countBlocks(o.owned[id]), i
+		owns[i], poorest[i] = ranges.Count(o.owned[id]), i
 	}
 	slices.SortFunc(poorest, func(a, b int) int { return cmp.Or(cmp.Compare(owns[a], owns[b]), a-b) })
 	for _, i := range poorest[:blocks%n] {
@@ -92,6 +93,6 @@ func (o *Owners) quotas(blocks uint64, survivors []int) []uint64 {
 
 func (o *Owners) give(id int, runs []layout.Range) {
 	if len(runs) > 0 {
-		o.owned[id] = normalize(append(o.owned[id], runs...))
+		o.owned[id] = ranges.Merge(append(o.owned[id], runs...))
 	}
 }

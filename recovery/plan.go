@@ -1,6 +1,9 @@
 package recovery
 
-import "github.com/rmastore/rmastore/layout"
+import (
+	"github.com/rmastore/rmastore/internal/base/ranges"
+	"github.com/rmastore/rmastore/layout"
+)
 
 // sliversPerRange defines a small request: one that is at most this fraction of
 // a range. So many readers then share a range that they balance its holders
@@ -56,7 +59,7 @@ func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
 			first, turn := l.Turn(id, home)
 			p.holders = c.holders(p.holders[:0], home, row, first)
 			if len(p.holders) == 0 {
-				p.Lost = appendMerged(p.Lost, blocks)
+				p.Lost = ranges.Append(p.Lost, blocks)
 			} else {
 				p.add(c.choose(p.holders, reader, turn+shift), id, blocks, dest)
 			}
@@ -66,7 +69,7 @@ func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
 		}
 	}
 	if len(p.Lost) > 1 {
-		p.Lost = normalize(p.Lost)
+		p.Lost = ranges.Merge(p.Lost)
 	}
 }
 
