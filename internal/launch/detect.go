@@ -1,5 +1,6 @@
 // Package launch starts MPI jobs with the settings that windows and rank deaths
-// need, and reports how every rank ended. It does not link MPI.
+// need, reports how every rank ended, and starts a job again that has lost a
+// rank or a host. It does not link MPI.
 //
 // The launcher's own exit status says little once it has been told to tolerate
 // deaths, so each rank runs under a small shell that reports its fate; see [Run].
@@ -8,14 +9,19 @@ package launch
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
+
+	"github.com/rmastore/rmastore/internal/base/quirk"
 )
 
 // Kind is a family of MPI launchers that share a command line.
@@ -24,54 +30,160 @@ type Kind string
 // The launchers that this package can drive.
 const (
 	OpenMPI Kind = "Open MPI"
-	MPICH   Kind = "MPICH" // and whatever else starts ranks with Hydra
+	MPICH   Kind = "MPICH" // and whatever else starts ranks with Hydra, such as Intel MPI
+	Slurm   Kind = "Slurm" // srun
+	Other   Kind = "other" // a command that the user gave, of which nothing is known
 )
 
-// Launcher describes an installed mpirun.
+// Launcher describes an installed mpirun, or what stands in for one.
 type Launcher struct {
 	Path    string `json:"path"`
 	Kind    Kind   `json:"kind"`
 	Version string `json:"version"` // such as "4.1.4"
 	Major   int    `json:"-"`
 	ULFM    bool   `json:"ulfm"` // survivors are told of a death
+
+	MPI  quirk.MPI `json:"-"` // what the launcher says of itself; zero for Slurm and Other
+	Args []string  `json:"-"` // the rest of the command that named it
 }
 
-// String returns the kind and version, such as "Open MPI 4.1.4".
-func (l Launcher) String() string { return string(l.Kind) + " " + l.Version }
+// String returns the name and version, such as "Open MPI 4.1.4".
+func (l Launcher) String() string {
+	switch {
+	case l.Kind == Other:
+		return filepath.Base(l.Path)
+	case l.MPI.Family != "":
+		return l.MPI.String()
+	}
+	return string(l.Kind) + " " + l.Version
+}
 
 // Survives reports whether a job outlives a rank that is killed.
 func (l Launcher) Survives() bool {
 	return l.Kind == OpenMPI && (l.Major < 5 || l.ULFM)
 }
 
-// Detect finds the launcher: the one that RMASTORE_MPIRUN names, or else the
-// first on PATH of the kind that this binary was built for.
-func Detect() (Launcher, error) { return detect(os.Getenv("RMASTORE_MPIRUN")) }
+// Detect finds the launcher for this process's MPI: the command in
+// RMASTORE_MPIRUN, or else the one installed with the library, or else the first
+// on PATH that suits it. A process that links no MPI goes by MPICC, then by PATH.
+func Detect() (Launcher, error) { return detect(os.Getenv("RMASTORE_MPIRUN"), linked(), "rmastore") }
 
-func detect(override string) (Launcher, error) {
-	if override != "" {
-		launcher, err := identify(override)
-		if err != nil {
-			return Launcher{}, fmt.Errorf("RMASTORE_MPIRUN: %w", err)
-		}
-		return launcher, nil
+// launcherFor is Detect for the job's program. One that does not show its MPI,
+// such as a script, is taken to use this process's unless the user says otherwise.
+func launcherFor(job Job) (Launcher, Library, error) {
+	command, library := job.Launcher, libraryOf(job.Program[0], job.Env)
+	if command == "" {
+		command = job.getenv("RMASTORE_MPIRUN")
 	}
-	for _, name := range launcherNames {
-		if launcher, err := identify(name); err == nil && launcher.Kind == BuiltFor {
+	if library.Kind != "" {
+		launcher, err := detect(command, library, filepath.Base(job.Program[0]))
+		return launcher, library, err
+	}
+	if command != "" {
+		launcher, err := detect(command, Library{}, "")
+		return launcher, linked(), err
+	}
+	launcher, err := detect("", linked(), "rmastore")
+	return launcher, linked(), err
+}
+
+// detect finds a launcher for the library, which the named program links.
+func detect(command string, library Library, program string) (Launcher, error) {
+	mismatch := func(launcher Launcher) error {
+		return fmt.Errorf("%s links %v, but %s is the launcher of %v: load the module of that MPI, or name its launcher in RMASTORE_MPIRUN",
+			program, library, launcher.Path, launcher)
+	}
+	if command != "" {
+		launcher, err := named(command)
+		if err == nil && !library.startedBy(launcher) {
+			return Launcher{}, mismatch(launcher)
+		}
+		return launcher, err
+	}
+	var unsuited []Launcher
+	for _, path := range candidates(library) {
+		launcher, err := identify(path)
+		if err != nil || launcher.Kind == Other {
+			continue
+		}
+		if library.startedBy(launcher) {
 			return launcher, nil
 		}
+		unsuited = append(unsuited, launcher)
 	}
-	return Launcher{}, fmt.Errorf("no working mpirun of %s on PATH: install it (on Debian: apt install %s) or set RMASTORE_MPIRUN",
-		BuiltFor, debianPackage)
+	// Cray's MPI, and others built for Slurm alone, come without an mpirun.
+	if launcher, err := identify("srun"); err == nil && launcher.Kind == Slurm && (unsuited == nil || library.fromCray()) {
+		return launcher, nil
+	}
+	if unsuited != nil {
+		return Launcher{}, mismatch(unsuited[0])
+	}
+	return Launcher{}, errors.New("no working mpirun on PATH: load your MPI's module, " +
+		"install one (on Debian: apt install openmpi-bin), or set RMASTORE_MPIRUN")
+}
+
+func (l Library) fromCray() bool { return strings.HasPrefix(filepath.Base(l.Path), "libmpi_") }
+
+// named returns the launcher of a command: a path, or words with a path first.
+func named(command string) (Launcher, error) {
+	words := []string{command}
+	if _, err := exec.LookPath(command); err != nil {
+		if words, err = SplitWords(command); err != nil || len(words) == 0 {
+			return Launcher{}, fmt.Errorf("the launcher %q is not a command", command)
+		}
+	}
+	path, err := exec.LookPath(words[0])
+	if err != nil {
+		return Launcher{}, fmt.Errorf("the launcher: %w", err)
+	}
+	launcher := Launcher{Path: path, Kind: Other}
+	// Only a command with no placeholder leaves its arguments to this package.
+	if !placeholder.MatchString(command) {
+		launcher, err = identify(path)
+	}
+	launcher.Args = words[1:]
+	return launcher, err
+}
+
+// placeholder matches what is filled in when the user gives a launcher's whole command line.
+var placeholder = regexp.MustCompile(`\{(?:ranks|hosts|hostfile)\}`)
+
+// Intel's mpirun is a script around mpiexec.hydra, which would hide the real
+// launcher's end. The names with a suffix are Debian's.
+var launcherNames = []string{"mpirun", "mpiexec", "mpiexec.hydra", "mpirun.openmpi", "mpirun.mpich", "mpiexec.mpich", "mpiexec.openmpi"}
+
+// candidates lists where a launcher for the library may be, the likeliest first.
+func candidates(library Library) []string {
+	var paths, dirs []string
+	if library.Kind != "" {
+		// Intel's library may be one level deeper, in lib/release.
+		if lib := filepath.Dir(library.Path); filepath.Base(lib) == "release" {
+			dirs = []string{filepath.Join(lib, "../../bin")}
+		} else if prefix := filepath.Dir(lib); prefix != "/usr" && prefix != "/" {
+			dirs = []string{filepath.Join(prefix, "bin")}
+		}
+	} else if compiler, err := exec.LookPath(os.Getenv("MPICC")); err == nil {
+		if suffix, ok := strings.CutPrefix(filepath.Base(compiler), "mpicc"); ok {
+			paths = []string{filepath.Join(filepath.Dir(compiler), "mpirun"+suffix)}
+		}
+	}
+	for _, dir := range slices.Concat(dirs, filepath.SplitList(os.Getenv("PATH"))) {
+		for _, name := range launcherNames {
+			if filepath.IsAbs(dir) {
+				paths = append(paths, filepath.Join(dir, name))
+			}
+		}
+	}
+	return paths
 }
 
 var (
-	openMPIVersion = regexp.MustCompile(`\((?:Open MPI|OpenRTE)\) ((\d+)\.\S+)`)
-	hydraVersion   = regexp.MustCompile(`HYDRA build details:\s+Version:\s+((\d+)\.\S+)`)
+	slurmVersion = regexp.MustCompile(`^slurm(?:-wlm)? ((\d+)\.\S+)`)
 
 	identified sync.Map // path to Launcher, because asking costs a process
 )
 
+// identify asks a launcher what it is. One that gives no known answer is Other.
 func identify(name string) (Launcher, error) {
 	path, err := exec.LookPath(name)
 	if err != nil {
@@ -80,21 +192,27 @@ func identify(name string) (Launcher, error) {
 	if known, ok := identified.Load(path); ok {
 		return known.(Launcher), nil
 	}
-	banner, err := ask(path, "--version")
-	if err != nil {
-		return Launcher{}, fmt.Errorf("%s --version: %w", path, err)
+	banner, _ := ask(nil, path, "--version")
+	mpi := quirk.Identify(string(banner))
+	launcher := Launcher{Path: path, Kind: Other, MPI: mpi, Version: mpi.Release, Major: mpi.Version[0]}
+	switch match := slurmVersion.FindSubmatch(banner); {
+	case mpi.Family == quirk.OpenMPI:
+		launcher.Kind = OpenMPI
+		launcher.ULFM = launcher.Major >= 5 && builtWithULFM(filepath.Dir(path))
+	case mpi.Family.FromMPICH():
+		launcher.Kind = MPICH
+		if hydra := path + ".hydra"; mpi.Family == quirk.Intel {
+			hydra = strings.Replace(hydra, "mpirun.hydra", "mpiexec.hydra", 1)
+			if _, err := exec.LookPath(hydra); err == nil {
+				launcher.Path = hydra
+			}
+		}
+	case match != nil:
+		launcher.Kind, launcher.Version = Slurm, string(match[1])
+		launcher.Major, _ = strconv.Atoi(string(match[2]))
+	default:
+		return launcher, nil // not remembered: it may only have been slow
 	}
-	launcher := Launcher{Path: path, Kind: OpenMPI}
-	match := openMPIVersion.FindSubmatch(banner)
-	if match == nil {
-		launcher.Kind, match = MPICH, hydraVersion.FindSubmatch(banner)
-	}
-	if match == nil {
-		return Launcher{}, fmt.Errorf("%s is neither Open MPI's launcher nor MPICH's", path)
-	}
-	launcher.Version = string(match[1])
-	launcher.Major, _ = strconv.Atoi(string(match[2]))
-	launcher.ULFM = launcher.Kind == OpenMPI && launcher.Major >= 5 && builtWithULFM(filepath.Dir(path))
 	identified.Store(path, launcher)
 	return launcher, nil
 }
@@ -105,15 +223,16 @@ func builtWithULFM(binDir string) bool {
 	if _, err := os.Stat(filepath.Join(binDir, "../share/openmpi/amca-param-sets/ft-mpi")); err == nil {
 		return true
 	}
-	config, _ := ask(filepath.Join(binDir, "ompi_info"), "--config")
+	config, _ := ask(nil, filepath.Join(binDir, "ompi_info"), "--config")
 	return !bytes.Contains(config, []byte("FT MPI support: no"))
 }
 
-func ask(path, question string) ([]byte, error) {
+// ask runs a tool, with env added to its environment, and returns all that it prints.
+func ask(env []string, path, question string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, path, question)
-	cmd.WaitDelay = time.Second
+	cmd.Env, cmd.WaitDelay = append(os.Environ(), env...), time.Second
 	return cmd.CombinedOutput()
 }
 

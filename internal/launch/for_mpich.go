@@ -4,7 +4,3 @@ package launch
 
 // BuiltFor is the MPI that this binary's build tags select.
 const BuiltFor = MPICH
-
-const debianPackage = "mpich"
-
-var launcherNames = []string{"mpirun.mpich", "mpiexec.hydra", "mpirun"}

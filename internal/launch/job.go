@@ -54,6 +54,9 @@ type Job struct {
 	Program   []string // the program and its arguments, which reach it unchanged
 	Transport Transport
 
+	// Launcher is the command that starts the ranks, in place of RMASTORE_MPIRUN
+	// or the one that [Detect] finds.
+	Launcher string
 	// LauncherArgs go to mpirun, after those of RMASTORE_MPIRUN_ARGS. What they
 	// or the environment set is never overridden.
 	LauncherArgs []string

@@ -29,11 +29,12 @@ const (
 //
 // However it ends, no rank and no shared-memory file is left on this node.
 func Run(ctx context.Context, job Job) (Result, error) {
-	launcher, err := detect(job.getenv("RMASTORE_MPIRUN"))
+	job, err := job.resolved()
 	if err != nil {
 		return Result{}, err
 	}
-	if job, err = job.resolved(); err != nil {
+	launcher, _, err := launcherFor(job)
+	if err != nil {
 		return Result{}, err
 	}
 	r := &run{job: job, launcher: launcher, mark: rand.Text()}

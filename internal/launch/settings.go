@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/rmastore/rmastore/internal/base/quirk"
 )
 
 // machine is what the settings depend on besides the job and the launcher.
@@ -107,6 +109,13 @@ func (s *settings) openMPI(l Launcher) {
 		s.openMPI5(l.ULFM)
 	} else {
 		s.openMPI4()
+	}
+
+	if l.ULFM && l.MPI.Needs(quirk.Han) {
+		s.mca("coll", "^han,hcoll,portals4") // ULFM itself leaves out the last two
+	}
+	if l.Survives() && l.MPI.Needs(quirk.UCXCMA) {
+		s.setenv("UCX_TLS", "^cma")
 	}
 
 	// By default one or two ranks get one core each, the same cores in every

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rmastore/rmastore/internal/base/quirk"
 )
 
 // cleanEnv hides whatever the test's own surroundings say about MPI and batch systems.
@@ -27,8 +29,8 @@ func cleanEnv(t *testing.T) {
 func TestCommandLine(t *testing.T) {
 	cleanEnv(t)
 	var (
-		ompi4 = Launcher{Kind: OpenMPI, Major: 4}
-		ompi5 = Launcher{Kind: OpenMPI, Major: 5, ULFM: true}
+		ompi4 = Launcher{Kind: OpenMPI, Major: 4, MPI: quirk.Identify("(Open MPI) 4.1.4")}
+		ompi5 = Launcher{Kind: OpenMPI, Major: 5, ULFM: true, MPI: quirk.Identify("(Open MPI) 5.0.7")}
 		hydra = Launcher{Kind: MPICH, Major: 4}
 		hosts = []string{"--hostfile", "h"}
 		home  = t.TempDir()
@@ -48,7 +50,7 @@ func TestCommandLine(t *testing.T) {
 		"nodes":            {ompi4, Job{LauncherArgs: hosts, Env: []string{"A=b"}}, machine{}, []string{"osc sm,pt2pt", "-x A ", "-x UCX_DEBUG_SIGNO"}, []string{" lo ", "--mca btl ", "pml", "backing"}},
 		"nodes with RDMA":  {ompi4, Job{LauncherArgs: hosts}, machine{rdma: true}, nil, []string{"osc", "pml"}},
 		"Slurm":            {ompi4, Job{Env: []string{"SLURM_JOB_ID=1", "SLURM_JOB_NUM_NODES=2"}}, machine{}, nil, []string{" lo "}},
-		"ULFM":             {ompi5, Job{Transport: TCP}, machine{}, []string{"--with-ft ulfm", "async_mpi_finalize 1"}, []string{"pt2pt", "enable-recovery"}},
+		"ULFM":             {ompi5, Job{Transport: TCP}, machine{}, []string{"--with-ft ulfm", "async_mpi_finalize 1", "coll ^han", "UCX_TLS=^cma"}, []string{"pt2pt", "enable-recovery"}},
 		"no ULFM":          {Launcher{Kind: OpenMPI, Major: 5}, Job{}, machine{}, nil, []string{"--with-ft"}},
 		"MPICH":            {hydra, Job{Transport: TCP}, machine{root: true}, []string{"UCX_TLS=self,tcp", "UCX_NET_DEVICES=lo"}, []string{"--mca", "as-root"}},
 
