@@ -44,6 +44,7 @@ type Cluster struct {
 	keeper *exec.Cmd
 	leash  io.Closer // the keeper ends everything when this closes, or this process dies
 	nodes  []string
+	env    []string // what Slurm adds
 	hosts  map[string]*host
 }
 
@@ -153,13 +154,13 @@ func (c *Cluster) path() string { return "PATH=" + c.bin() + ":" + os.Getenv("PA
 // Env returns what a launcher needs in its environment to start ranks here:
 // ssh on PATH, the adapter's name, and manners for hosts that share their cores.
 func (c *Cluster) Env() []string {
-	return []string{
+	return append([]string{
 		c.path(),
 		"OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
 		"OMPI_MCA_mpi_yield_when_idle=1",
 		"OMPI_MCA_hwloc_base_binding_policy=none", "PRTE_MCA_hwloc_default_binding_policy=none",
 		"I_MPI_PIN=0", "I_MPI_HYDRA_IFACE=eth0", "FI_TCP_IFACE=eth0",
-	}
+	}, c.env...)
 }
 
 // enter returns the words that run a command on a host, in the current directory.

@@ -1,6 +1,7 @@
 package mpitest
 
 import (
+	"os"
 	"testing"
 
 	"github.com/rmastore/rmastore/internal/launch"
@@ -8,11 +9,14 @@ import (
 )
 
 // Cluster makes a private cluster with that many nodes, which goes away with the
-// test. Without root the test is [Unavailable]. In a rank it returns nil.
+// test. Without root the test is skipped. In a rank it returns nil.
 func Cluster(t testing.TB, nodes int) *hosts.Cluster {
 	t.Helper()
 	if InRank() {
 		return nil
+	}
+	if os.Geteuid() != 0 {
+		t.Skip("making hosts out of namespaces needs root")
 	}
 	cluster, err := hosts.Start(nodes)
 	if err != nil {
@@ -21,6 +25,27 @@ func Cluster(t testing.TB, nodes int) *hosts.Cluster {
 	t.Cleanup(func() {
 		if err := cluster.Close(); err != nil {
 			t.Errorf("removing the cluster: %v", err)
+		}
+	})
+	return cluster
+}
+
+// Slurm is [Cluster] with a real Slurm on it, whose nodes have that many CPUs.
+func Slurm(t testing.TB, nodes, cpus int) *hosts.Cluster {
+	t.Helper()
+	cluster := Cluster(t, nodes)
+	if err := hosts.HaveSlurm(); err != nil {
+		if os.Getenv("RMASTORE_TEST_ULFM") != "" {
+			t.Skipf("the tier of Open MPI 5 may hide the host's packages: %v", err)
+		}
+		Unavailable(t, err.Error())
+	}
+	if err := cluster.StartSlurm(cpus); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(cluster.SlurmLogs())
 		}
 	})
 	return cluster
