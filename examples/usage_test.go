@@ -4,6 +4,7 @@ import (
 	"go/build"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,7 +26,9 @@ func TestBadInputGetsOneMessage(t *testing.T) {
 		{1, "cannot write " + nowhere, []string{"kmeans", points, "--k", "2", "--out", nowhere}},
 		{2, "want RANK@STEP", []string{"kmeans", points, "--kill", "1"}},
 		{2, "the last rank is 1", []string{"kmeans", points, "--kill", "2@1"}},
-		{2, "no rank alive", []string{"pagerank", edges, "--kill", "0@1", "--kill", "1@2"}},
+		{2, "no rank alive", []string{"pagerank", edges, "--kill", "0@1, 1@2"}},
+		{2, "no rank alive", []string{"pagerank", edges, "--kill", "0-1@2"}},
+		{1, "--k 10 is more", []string{"kmeans", points, "--k", "010"}},
 		{1, "line 2", []string{"pagerank", file(t, "edges", "1 2\n3 x\n")}},
 		{1, "no space left", []string{"pagerank", edges, "--out", "/dev/full"}},
 		{2, "--tree", []string{"phylo", fasta}},
@@ -65,9 +68,11 @@ func TestOutputGoesThroughALinkAndKeepsItsMode(t *testing.T) {
 }
 
 func TestExamplesUseOnlyThePublicAPI(t *testing.T) {
+	// These handle flags, messages and output files, and know nothing of MPI or the store.
+	utilities := []string{"base/atomicfile", "base/typed", "base/words"}
 	for _, path := range append(must(filepath.Glob("*/main.go")), must(filepath.Glob("internal/*/*.go"))...) {
 		for _, imported := range must(build.ImportDir(filepath.Dir(path), 0)).Imports {
-			if strings.Contains(imported, "rmastore/internal/") {
+			if _, name, internal := strings.Cut(imported, "rmastore/internal/"); internal && !slices.Contains(utilities, name) {
 				t.Fatalf("%s imports %s", filepath.Dir(path), imported)
 			}
 		}

@@ -57,6 +57,9 @@ bytes are checked outside the timed part.`,
 			if cmd.Flags().Changed("replicas") && s.Replicas == 0 {
 				return usagef("--replicas must be at least 1, not 0")
 			}
+			if b.asJSON && isStdout(b.svg) {
+				return usagef("--json needs standard output; give --svg a file name")
+			}
 			if launch.UnderLauncher() {
 				return b.join(cmd)
 			}
@@ -76,7 +79,7 @@ bytes are checked outside the timed part.`,
 	flags.StringSliceVar(&s.Skip, "skip", nil, "`parts` to leave out: "+strings.Join(bench.Parts, ", "))
 	flags.StringVar(&s.Dir, "dir", os.TempDir(), "`DIR` for the file baselines, shared by all nodes")
 	flags.Var(&b.sweep, "sweep", "run at each value of one of "+strings.Join(bench.SweepSettings, ", "))
-	flags.StringVar(&b.svg, "svg", "", "also write a plot to `FILE`")
+	flags.StringVar(&b.svg, "svg", "", "also write a plot to `FILE`, or - for standard output")
 	flags.BoolVar(&b.asJSON, "json", false, "print one JSON document")
 	b.launch.addFlags(cmd)
 	cobra.CheckErr(cmd.MarkFlagDirname("dir"))
@@ -94,11 +97,9 @@ func (b *benchCommand) start(cmd *cobra.Command) error {
 		return usageError{err}
 	}
 	if b.svg != "" {
-		plot, err := atomicfile.Create(b.svg)
-		if err != nil {
+		if err := (atomicfile.Output{Path: b.svg}).Check(); err != nil {
 			return fmt.Errorf("--svg: %w", err)
 		}
-		plot.Discard()
 	}
 	var scratch string
 	if b.settings.UsesFiles() {
@@ -199,10 +200,10 @@ func (b *benchCommand) print(cmd *cobra.Command, reports []*bench.Report) (err e
 	if b.asJSON {
 		err = printJSON(cmd.OutOrStdout(), result)
 	} else {
-		err = result.WriteText(cmd.OutOrStdout())
+		err = result.WriteText(reportWriter(cmd, b.svg))
 	}
 	if err != nil || b.svg == "" {
 		return err
 	}
-	return atomicfile.Write(b.svg, result.WriteSVG)
+	return atomicfile.Output{Path: b.svg}.Write(result.WriteSVG)
 }

@@ -31,13 +31,14 @@ It needs no MPI. Newer versions that are unfinished or damaged are skipped, each
 with a warning. With --version it writes that version or fails.
 
 Every byte is verified. FILE appears whole or not at all: after a failure, a file
-that was already there is unchanged.`,
+that was already there is unchanged. With --out - or a pipe, a version is read
+twice: nothing is written until all of it has been verified.`,
 		Example: `  rmastore export /scratch/job/spill --out state.bin
   rmastore export /scratch/job/spill --out state-41.bin --version 41`,
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: completeSpillDir,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if out == "" || out == "-" {
+			if out == "" {
 				return usagef("--out needs a file name")
 			}
 			entries, err := listSpills(args[0])
@@ -55,7 +56,7 @@ that was already there is unchanged.`,
 			return exportNewest(cmd, args[0], entries, out)
 		},
 	}
-	cmd.Flags().StringVar(&out, "out", "", "the `FILE` to write (required)")
+	cmd.Flags().StringVar(&out, "out", "", "the `FILE` to write, or - for standard output (required)")
 	cmd.Flags().Uint64Var(&number, "version", 0, "write version `N` (default: the newest good one)")
 	cobra.CheckErr(cmd.MarkFlagRequired("out"))
 	return cmd
@@ -97,11 +98,11 @@ func exportNewest(cmd *cobra.Command, dir string, entries []spill.Entry, out str
 			continue
 		}
 		if err == nil {
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Wrote version %d to %s: %s, verified.\n", entry.Number, out, humanize.IBytes(entry.Length))
+			_, err = fmt.Fprintf(reportWriter(cmd, out), "Wrote version %d to %s: %s, verified.\n", entry.Number, outputName(out), humanize.IBytes(entry.Length))
 		}
 		return err
 	}
-	return fmt.Errorf("%s: no good version to export; %s was not written", dir, out)
+	return fmt.Errorf("%s: no good version to export; %s was not written", dir, outputName(out))
 }
 
 func exportSpill(ctx context.Context, dir string, v spill.Version, out string) error {
@@ -110,7 +111,7 @@ func exportSpill(ctx context.Context, dir string, v spill.Version, out string) e
 		return err
 	}
 	defer func() { _ = r.Close() }()
-	return atomicfile.Write(out, func(w io.Writer) error {
+	copyTo := func(w io.Writer) error {
 		buffer := make([]byte, min(v.Length, 1<<20))
 		for done := uint64(0); done < v.Length; {
 			if ctx.Err() != nil {
@@ -126,5 +127,17 @@ func exportSpill(ctx context.Context, dir string, v spill.Version, out string) e
 			done += uint64(len(next))
 		}
 		return nil
-	})
+	}
+	output := atomicfile.Output{Path: out}
+	if !output.IsStream() {
+		return output.Write(copyTo)
+	}
+	// A stream cannot take bytes back, so no older version may follow any that it got.
+	if err := copyTo(io.Discard); err != nil {
+		return err
+	}
+	if err := output.Write(copyTo); err != nil {
+		return errors.New(outputName(out) + " is incomplete: " + err.Error())
+	}
+	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/internal/base/typed"
 )
 
@@ -117,6 +118,24 @@ func respell(root *cobra.Command, args []string) []string {
 		}
 	}
 	return args
+}
+
+func isStdout(path string) bool { return atomicfile.Output{Path: path}.IsStdout() }
+
+func outputName(path string) string {
+	if isStdout(path) {
+		return "standard output"
+	}
+	return path
+}
+
+// reportWriter is where a command's report goes: to standard output, unless one
+// of the files that it was asked to write does.
+func reportWriter(cmd *cobra.Command, outputs ...string) io.Writer {
+	if slices.ContainsFunc(outputs, isStdout) {
+		return cmd.ErrOrStderr()
+	}
+	return cmd.OutOrStdout()
 }
 
 // printJSON writes the one document that --json promises.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -60,4 +61,26 @@ func TestTypedCommandLines(t *testing.T) {
 			t.Errorf("%q: status %d, want %d and %q:\n%s%s", c.args, status, c.status, c.says, stdout, stderr)
 		}
 	}
+}
+
+func TestDashIsStandardOutput(t *testing.T) {
+	s, spills := newDrillSite(t, 0), t.TempDir()
+	want, _ := spillFixture(t, spills, 1, 50_000)
+	_, rotten := spillFixture(t, spills, 2, 3<<20)
+	flipSpillByte(t, rotten+"/part-000002", 900_000) // found only after much has been read
+	stdout, stderr := s.run(0, "export "+spills+" --out -")
+	if wantPhrases(t, stderr, "skipping version 2", "Wrote version 1 to standard output"); stdout != string(want) {
+		t.Errorf("export wrote %d bytes that are not the %d of version 1", len(stdout), len(want))
+	}
+
+	stdout, stderr = s.run(0, "trace --out - -- echo chatter")
+	if wantPhrases(t, stderr, "chatter"); !json.Valid([]byte(stdout)) {
+		t.Errorf("trace wrote: %.200s", stdout)
+	}
+
+	stdout, stderr = s.run(0, "bench -n 2 --per-rank 1MB --repeats 1 --svg -")
+	if wantPhrases(t, stderr, "977 KiB a rank", "were right"); !strings.HasPrefix(stdout, "<svg") {
+		t.Errorf("bench wrote: %.200s", stdout)
+	}
+	s.wantFiles("F")
 }

@@ -40,7 +40,8 @@ Probes need root or capabilities. Without them you get the links' counters and
 a line that says what to grant. If COMMAND fails, the reports are still written
 and the exit status is 1.
 
-In the name of an output file, {host} and {pid} stand for this tracer's own.`,
+In the name of an output file, {host} and {pid} stand for this tracer's own. With
+- for a name, the file goes to standard output and all else to standard error.`,
 		Example: `  rmastore trace --html report.html -- rmastore drill data.bin --kill 2
   rmastore trace --json -- mpirun -n 4 ./solver
   rmastore trace --pid 4242 --out trace.json
@@ -79,6 +80,8 @@ func (o *traceOptions) check(attach bool, args []string) error {
 		return usagef("nothing to trace: give a command after --, or --pid")
 	case o.out != "" && filepath.Clean(o.out) == filepath.Clean(o.html):
 		return usagef("--out and --html name the same file")
+	case o.json && (isStdout(o.out) || isStdout(o.html)):
+		return usagef("--json needs standard output; give the report a file name")
 	}
 	return nil
 }
@@ -92,11 +95,9 @@ func (o *traceOptions) run(cmd *cobra.Command, args []string) error {
 	outputs = slices.DeleteFunc(outputs, func(out traceOutput) bool { return out.pattern == "" })
 	for _, out := range outputs {
 		// Find out now, not after an hour's job, that a file cannot be written.
-		file, err := atomicfile.Create(out.path())
-		if err != nil {
+		if err := out.output().Check(); err != nil {
 			return err
 		}
-		file.Discard()
 	}
 
 	var (
@@ -121,18 +122,18 @@ func (o *traceOptions) run(cmd *cobra.Command, args []string) error {
 
 	// Files first: they must not depend on whoever reads the summary.
 	for _, out := range outputs {
-		err = errors.Join(err, atomicfile.Write(out.path(), func(w io.Writer) error { return out.write(t, w) }))
+		err = errors.Join(err, out.output().Write(func(w io.Writer) error { return out.write(t, w) }))
 	}
 	if o.json {
 		return errors.Join(err, t.WriteJSON(cmd.OutOrStdout()), failure)
 	}
-	return errors.Join(err, t.WriteText(cmd.OutOrStdout()), failure)
+	return errors.Join(err, t.WriteText(reportWriter(cmd, o.out, o.html)), failure)
 }
 
 func (o *traceOptions) child(cmd *cobra.Command, args []string) *exec.Cmd {
 	child := exec.Command(args[0], args[1:]...) // not CommandContext: trace.Run ends it, more gently
 	child.Stdin, child.Stdout, child.Stderr = cmd.InOrStdin(), cmd.OutOrStdout(), cmd.ErrOrStderr()
-	if o.json {
+	if o.json || isStdout(o.out) || isStdout(o.html) {
 		child.Stdout = child.Stderr
 	}
 	child.WaitDelay = time.Second
@@ -144,9 +145,9 @@ type traceOutput struct {
 	write   func(*trace.Trace, io.Writer) error
 }
 
-func (out traceOutput) path() string {
+func (out traceOutput) output() atomicfile.Output {
 	host, _ := os.Hostname() // tracing fails without one, and says why
-	return strings.NewReplacer("{host}", host, "{pid}", strconv.Itoa(os.Getpid())).Replace(out.pattern)
+	return atomicfile.Output{Path: strings.NewReplacer("{host}", host, "{pid}", strconv.Itoa(os.Getpid())).Replace(out.pattern)}
 }
 
 func mergeTraces(paths []string) (*trace.Trace, error) {

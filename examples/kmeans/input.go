@@ -58,7 +58,7 @@ func (o *options) accept(args []string) error {
 		return errors.New("--iterations and --generate cannot be negative")
 	case o.generate > maxValues/o.dims:
 		return errors.New("--generate and --dims come to more than 64 GiB a rank")
-	case o.labels != "" && o.labels == o.out:
+	case o.labels != "" && o.labels == cmp.Or(o.out, "-"):
 		return errors.New("--labels and --out name the same file")
 	case len(args) == 1 && o.generate == 0:
 		o.path = args[0]

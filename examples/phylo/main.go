@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
 	"slices"
 	"time"
 
@@ -155,7 +156,11 @@ func (p *phylo) finish(ctx context.Context, total float64, lengths []float64) er
 		if comparison != "" {
 			p.Logf("%s", comparison)
 		}
-		_, err := fmt.Printf("log-likelihood %.6f\n", total)
+		report := os.Stdout
+		if p.out == "-" {
+			report = os.Stderr // the tree has standard output to itself
+		}
+		_, err := fmt.Fprintf(report, "log-likelihood %.6f\n", total)
 		return err
 	})
 }

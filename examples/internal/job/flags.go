@@ -6,18 +6,19 @@ import (
 	"fmt"
 	"io"
 	"os"
+
+	"github.com/rmastore/rmastore/internal/base/typed"
 )
 
 // Parse reads the command line, on which flags and arguments may be mixed, with
 // --kill and --replicas added to the program's flags. It hands the arguments to
 // accept. Bad usage, or an error from accept, ends the job with status 2.
 func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string) error) {
-	flags.Func("kill", "kill a rank by SIGKILL at the start of a step: `RANK@STEP`, both from 0; repeatable", j.addKill)
+	flags.Func("kill", "kill a rank by SIGKILL at the start of a step: `RANK@STEP`, both from 0; repeatable, or a list such as 1-2@5,3@9", j.addKill)
 	flags.IntVar(&j.Replicas, "replicas", 0, "copies of each block (default: 4, or one on each rank if there are fewer)")
 	flags.Init(j.name, flag.ContinueOnError)
-	flags.SetOutput(io.Discard)
 
-	args, err := parseMixed(flags, os.Args[1:])
+	args, err := parseMixed(typedCopy(flags), os.Args[1:])
 	if errors.Is(err, flag.ErrHelp) {
 		if j.world.Rank() == 0 {
 			fmt.Printf("%s\n\nFlags:\n", usage)
@@ -39,6 +40,32 @@ func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string
 		j.Logf("%v (see --help)", err)
 		leave(2)
 	}
+}
+
+// typedCopy returns flags with their whole numbers read as people type them.
+// The flag package takes 010 for 8, and refuses 65,536.
+func typedCopy(flags *flag.FlagSet) *flag.FlagSet {
+	wrapped := flag.NewFlagSet(flags.Name(), flag.ContinueOnError)
+	wrapped.SetOutput(io.Discard)
+	flags.VisitAll(func(f *flag.Flag) {
+		var value any
+		if getter, ok := f.Value.(flag.Getter); ok {
+			value = getter.Get()
+		}
+		switch value.(type) {
+		case int, uint64:
+			wrapped.Func(f.Name, f.Usage, func(text string) error {
+				digits, err := typed.Integer(text)
+				if err != nil {
+					return err
+				}
+				return f.Value.Set(digits)
+			})
+		default:
+			wrapped.Var(f.Value, f.Name, f.Usage)
+		}
+	})
+	return wrapped
 }
 
 func parseMixed(flags *flag.FlagSet, rest []string) (args []string, err error) {

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/typed"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -23,19 +25,33 @@ type kill struct {
 
 func (k kill) String() string { return fmt.Sprintf("%d@%d", k.rank, k.step) }
 
+// planned is one item of --kill: a list of ranks, and their step.
+var planned = regexp.MustCompile(`^([^@]+)@\s*(\d+)[\s,;]*`)
+
+// addKill reads "2@10", "1-3@10" or "1@5, 2@10".
 func (j *Job) addKill(text string) error {
-	before, after, _ := strings.Cut(text, "@")
-	rank, badRank := strconv.Atoi(before)
-	step, badStep := strconv.Atoi(after)
-	switch {
-	case badRank != nil || badStep != nil || rank < 0 || step < 0:
-		return errors.New("want RANK@STEP, such as 2@10")
-	case rank >= j.world.Size():
-		return fmt.Errorf("the last rank is %d", j.world.Size()-1)
-	case slices.ContainsFunc(j.kills, func(k kill) bool { return int(k.rank) == rank }):
-		return fmt.Errorf("rank %d can die only once", rank)
+	hint := errors.New("want RANK@STEP, such as 2@10")
+	for first := true; first || text != ""; first = false {
+		item := planned.FindStringSubmatch(text)
+		if item == nil {
+			return hint
+		}
+		text = text[len(item[0]):]
+		ranks, badRanks := typed.Numbers(item[1])
+		step, badStep := strconv.Atoi(item[2])
+		if badRanks != nil || badStep != nil || len(ranks) == 0 {
+			return hint
+		}
+		for _, rank := range ranks {
+			if slices.ContainsFunc(j.kills, func(k kill) bool { return int(k.rank) == rank }) {
+				return fmt.Errorf("rank %d can die only once", rank)
+			}
+			if rank >= j.world.Size() {
+				return fmt.Errorf("the last rank is %d", j.world.Size()-1)
+			}
+			j.kills = append(j.kills, kill{rma.WorldRank(rank), step})
+		}
 	}
-	j.kills = append(j.kills, kill{rma.WorldRank(rank), step})
 	return nil
 }
 

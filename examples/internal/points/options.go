@@ -3,11 +3,10 @@ package points
 import (
 	"errors"
 	"flag"
-	"strconv"
-	"strings"
-)
+	"slices"
 
-const maxColumns = 1 << 20
+	"github.com/rmastore/rmastore/internal/base/typed"
+)
 
 // Options settle what a file leaves open. The zero value detects everything.
 type Options struct {
@@ -36,20 +35,13 @@ func (o *Options) AddFlags(flags *flag.FlagSet) {
 }
 
 func (o *Options) setColumns(list string) error {
+	numbers, err := typed.Numbers(list)
+	if err != nil || len(numbers) == 0 || slices.Min(numbers) < 1 {
+		return errors.New("want column numbers from 1, such as 1-4,6")
+	}
 	o.Columns = nil
-	for item := range strings.SplitSeq(list, ",") {
-		from, to, isRange := strings.Cut(strings.TrimSpace(item), "-")
-		if !isRange {
-			to = from
-		}
-		first, badFirst := strconv.Atoi(from)
-		last, badLast := strconv.Atoi(to)
-		if badFirst != nil || badLast != nil || first < 1 || last < first || last > maxColumns {
-			return errors.New("want column numbers from 1, such as 1-4,6")
-		}
-		for column := first; column <= last; column++ {
-			o.Columns = append(o.Columns, column-1)
-		}
+	for _, number := range numbers {
+		o.Columns = append(o.Columns, number-1)
 	}
 	return nil
 }

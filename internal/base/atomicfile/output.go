@@ -16,9 +16,14 @@ type Output struct {
 	Tag uint64
 }
 
+// IsStdout reports whether the output is standard output, by any of its names.
+func (o Output) IsStdout() bool {
+	return o.Path == "-" || o.Path == "/dev/stdout" || o.Path == "/dev/fd/1"
+}
+
 // IsStream reports whether the output can only be written from start to end.
 func (o Output) IsStream() bool {
-	if o.Path == "-" {
+	if o.IsStdout() {
 		return true
 	}
 	info, err := os.Stat(o.Path)
@@ -40,7 +45,7 @@ func (o Output) Check() error {
 
 // Write gives the output what fill writes to a buffered writer.
 func (o Output) Write(fill func(io.Writer) error) error {
-	if o.Path == "-" {
+	if o.IsStdout() {
 		return buffered(os.Stdout, fill)
 	}
 	if o.IsStream() {

@@ -8,15 +8,14 @@ package bench
 import (
 	"errors"
 	"fmt"
-	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/base/defaults"
+	"github.com/rmastore/rmastore/internal/base/typed"
 	"github.com/rmastore/rmastore/layout"
 )
 
@@ -25,6 +24,7 @@ const (
 	smallLoads      = 1000
 	maxRangeBytes   = 1 << 30
 	maxPerRankBytes = 1 << 40
+	maxSweepRuns    = 1000
 )
 
 // The parts of a run that can be left out.
@@ -65,10 +65,10 @@ func (s Settings) Check() error {
 		return fmt.Errorf("--ranks must be at least 2, not %d", s.Ranks)
 	case s.Replicas < 0 || s.Replicas > s.Ranks:
 		return fmt.Errorf("--replicas %d is not possible on %d ranks", s.Replicas, s.Ranks)
-	case s.PerRankBytes < smallBytes || s.PerRankBytes%smallBytes != 0 || s.PerRankBytes > maxPerRankBytes:
-		return fmt.Errorf("--per-rank must be a multiple of 4KiB up to 1TiB, not %d bytes", s.PerRankBytes)
+	case s.PerRankBytes < smallBytes || s.PerRankBytes > maxPerRankBytes:
+		return fmt.Errorf("--per-rank must be from 4KiB to 1TiB, not %d bytes", s.PerRankBytes)
 	case s.BlockBytes < 1 || smallBytes%s.BlockBytes != 0:
-		return fmt.Errorf("--block-size must be a power of two up to 4KiB, not %d bytes", s.BlockBytes)
+		return fmt.Errorf("--block-size must be a power of two up to 4KiB, such as 64 or 4k, not %d bytes", s.BlockBytes)
 	case s.RangeBytes < 0 || s.RangeBytes > maxRangeBytes:
 		return errors.New("--range-size must be at most 1GiB")
 	case !slices.Contains(Placements, s.Placement):
@@ -84,6 +84,12 @@ func (s Settings) Check() error {
 		}
 	}
 	return nil
+}
+
+// inWholeBlocks rounds the data of a rank down to whole blocks.
+func (s Settings) inWholeBlocks() Settings {
+	s.PerRankBytes -= s.PerRankBytes % max(s.BlockBytes, 1)
+	return s
 }
 
 func (s Settings) replicas() int {
@@ -119,16 +125,24 @@ type Sweep struct {
 // SweepSettings lists what a [Sweep] can vary.
 var SweepSettings = []string{"range-size", "ranks", "per-rank", "placement", "replicas"}
 
+var sizeWithSpace = regexp.MustCompile(`(\d)\s+(\pL)`)
+
 // Set parses what String returns.
 func (w *Sweep) Set(text string) error {
-	setting, values, _ := strings.Cut(text, "=")
+	setting, list, _ := strings.Cut(text, "=")
+	setting = strings.TrimSpace(setting)
+	values, err := typed.Names(sizeWithSpace.ReplaceAllString(list, "$1$2"))
 	switch {
 	case w.Setting != "":
 		return errors.New("one run sweeps one setting")
-	case !slices.Contains(SweepSettings, setting) || values == "":
+	case err != nil:
+		return err
+	case !slices.Contains(SweepSettings, setting) || values == nil:
 		return fmt.Errorf("want SETTING=VALUE,VALUE... with one of %s", strings.Join(SweepSettings, ", "))
+	case len(values) > maxSweepRuns:
+		return fmt.Errorf("a sweep has at most %d values, not %d", maxSweepRuns, len(values))
 	}
-	*w = Sweep{Setting: setting, Values: strings.Split(values, ",")}
+	*w = Sweep{Setting: setting, Values: values}
 	return nil
 }
 
@@ -146,7 +160,7 @@ func (*Sweep) Type() string { return "setting=values" }
 // Runs returns base at each of the values, checked. With no sweep that is base alone.
 func (w *Sweep) Runs(base Settings) ([]Settings, error) {
 	if w.Setting == "" {
-		return []Settings{base}, base.Check()
+		return []Settings{base.inWholeBlocks()}, base.Check()
 	}
 	runs := slices.Repeat([]Settings{base}, len(w.Values))
 	for i, value := range w.Values {
@@ -154,6 +168,9 @@ func (w *Sweep) Runs(base Settings) ([]Settings, error) {
 		switch run := &runs[i]; w.Setting {
 		case "range-size":
 			run.RangeBytes, err = parseSize(value)
+			if err == nil && run.RangeBytes < run.BlockBytes { // such as the 1 of 1,5MiB
+				err = errors.New("less than a block; commas separate the values, so write a fraction as 1.5MiB")
+			}
 		case "per-rank":
 			run.PerRankBytes, err = parseSize(value)
 		case "ranks":
@@ -169,16 +186,17 @@ func (w *Sweep) Runs(base Settings) ([]Settings, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--sweep %s=%s: %w", w.Setting, value, err)
 		}
+		runs[i] = runs[i].inWholeBlocks()
 	}
 	return runs, nil
 }
 
 func parseSize(text string) (int64, error) {
-	bytes, err := humanize.ParseBytes(text)
-	if err != nil || bytes == 0 || bytes > math.MaxInt64 {
-		return 0, errors.New("want a size such as 256KiB or 16MiB")
+	bytes, err := typed.Size(text)
+	if err == nil && bytes == 0 {
+		err = errors.New("want a size above 0")
 	}
-	return int64(bytes), nil
+	return bytes, err
 }
 
 func parseCount(text string) (int, error) {
