@@ -45,13 +45,15 @@ func (t Traffic) Since(earlier Traffic) Traffic {
 	}
 }
 
-// Traffic reads the four traffic counters of a port that List returned.
+// Traffic reads the four traffic counters of a port that List returned. A driver
+// that has counters_ext keeps only 32 bits in counters, which a busy link fills
+// in seconds.
 func (p Port) Traffic() Traffic {
 	t := Traffic{
-		SentBytes:       p.first("counters/port_xmit_data"),
-		ReceivedBytes:   p.first("counters/port_rcv_data"),
-		SentPackets:     p.first("counters/port_xmit_packets", "hw_counters/sent_pkts"),
-		ReceivedPackets: p.first("counters/port_rcv_packets", "hw_counters/rcvd_pkts"),
+		SentBytes:       p.first("counters_ext/port_xmit_data_64", "counters/port_xmit_data"),
+		ReceivedBytes:   p.first("counters_ext/port_rcv_data_64", "counters/port_rcv_data"),
+		SentPackets:     p.first("counters_ext/port_xmit_packets_64", "counters/port_xmit_packets", "hw_counters/sent_pkts"),
+		ReceivedPackets: p.first("counters_ext/port_rcv_packets_64", "counters/port_rcv_packets", "hw_counters/rcvd_pkts"),
 	}
 	t.SentBytes.Value *= WordBytes
 	t.ReceivedBytes.Value *= WordBytes
@@ -66,8 +68,8 @@ func (p Port) Counters() map[string]Count {
 	if p.dir == "" {
 		return all
 	}
-	for _, group := range []string{"counters", "hw_counters"} {
-		entries, _ := os.ReadDir(filepath.Join(p.dir, group)) // drivers have either, both or neither
+	for _, group := range []string{"counters", "counters_ext", "hw_counters"} {
+		entries, _ := os.ReadDir(filepath.Join(p.dir, group)) // drivers have any of them, or none
 		for _, entry := range entries {
 			// lifespan is a setting: how long the kernel caches the others.
 			if name := group + "/" + entry.Name(); name != "hw_counters/lifespan" {

@@ -45,32 +45,44 @@ func describe(list []Port) (lines []string) {
 	return lines
 }
 
-func TestRealAdapters(t *testing.T) {
-	const sysfs = "../../../../shared/data/sysfs"
-	if _, err := os.Stat(sysfs); err != nil {
-		t.Skip(err)
-	}
-	list, err := List(sysfs)
-	want := []string{
-		"hfi1_0:1 true ACTIVE InfiniBand 100",
-		"mlx4_0:1 true ACTIVE InfiniBand 40",
-		"mlx4_0:2 true ACTIVE InfiniBand 40",
-		"mlx5_0:1 true ACTIVE InfiniBand 25",
-	}
-	if got := describe(list); err != nil || !slices.Equal(got, want) {
-		t.Fatalf("got %q, %v; want %q", got, err, want)
-	}
-	for _, p := range list {
-		// The one-lane mlx5_0 has the same unit as the four-lane ports.
-		all, traffic := p.Counters(), p.Traffic()
-		words := all["counters/port_xmit_data"].Value
-		if words == 0 || traffic.SentBytes != (Count{4 * words, true}) || traffic.ReceivedPackets != all["counters/port_rcv_packets"] {
-			t.Errorf("%v: traffic %+v from %d words", p, traffic, words)
+func TestWordsAreFourBytesOnAnyNumberOfLanes(t *testing.T) {
+	files := map[string]string{"1/rate": "200 Gb/sec (4X HDR)", "2/rate": "25 Gb/sec (1X EDR)"}
+	for _, port := range []string{"1/", "2/"} {
+		for name, text := range map[string]string{
+			"state": "4: ACTIVE", "link_layer": "InfiniBand",
+			"counters/port_xmit_data": "5000000000", "counters/port_rcv_data": "300",
+			"counters/port_xmit_packets": "20", "counters/port_rcv_packets": "10",
+			"hw_counters/rx_read_requests": "6", "hw_counters/lifespan": "12",
+		} {
+			files[port+name] = text
 		}
 	}
-	all := list[3].Counters()
-	if _, listed := all["hw_counters/lifespan"]; listed || !all["hw_counters/rx_read_requests"].Known {
-		t.Errorf("mlx5_0 has counters %v", all)
+	list := tree(t, files)
+	if got, want := describe(list), []string{"dev0:1 true ACTIVE InfiniBand 200", "dev0:2 true ACTIVE InfiniBand 25"}; !slices.Equal(got, want) {
+		t.Fatalf("got %q, want %q", got, want)
+	}
+	for _, p := range list {
+		if got, want := p.Traffic(), (Traffic{Count{20e9, true}, Count{1200, true}, Count{20, true}, Count{10, true}}); got != want {
+			t.Errorf("%v: got %+v, want %+v", p, got, want)
+		}
+		if all := p.Counters(); len(all) != 5 || all["hw_counters/rx_read_requests"] != (Count{6, true}) {
+			t.Errorf("%v: want every counter but lifespan, got %v", p, all)
+		}
+	}
+}
+
+func TestExtendedCountersComeFirst(t *testing.T) {
+	p := tree(t, map[string]string{
+		"1/counters/port_xmit_data": "4294967295", "1/counters_ext/port_xmit_data_64": "9000000000",
+		"1/counters/port_rcv_data": "1", "1/counters_ext/port_rcv_data_64": "2",
+		"1/counters/port_xmit_packets": "3", "1/counters_ext/port_xmit_packets_64": "4",
+		"1/counters/port_rcv_packets": "5", "1/counters_ext/port_rcv_packets_64": "6",
+	})[0]
+	if got, want := p.Traffic(), (Traffic{Count{36e9, true}, Count{8, true}, Count{4, true}, Count{6, true}}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+	if all := p.Counters(); all["counters_ext/port_rcv_data_64"] != (Count{2, true}) {
+		t.Errorf("got %v", all)
 	}
 }
 
