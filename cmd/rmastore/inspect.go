@@ -15,26 +15,37 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/base/spill"
 )
 
 func init() { root.AddCommand(newInspectCommand()) }
 
 func newInspectCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, copies bool
 	cmd := &cobra.Command{
-		Use:   "inspect DIR",
-		Short: "List and verify the versions in a spill directory",
+		Use:   "inspect [DIR]",
+		Short: "Verify a spill directory, or list this node's resident copies",
 		Long: `Inspect lists the versions spilled to DIR, newest first, and checks every byte.
 It needs no MPI, changes nothing, and may run while a job is spilling.
 
 It exits 1 if a file is damaged, naming each one; also if DIR holds no spill, or
-one in a newer format. An unfinished spill is listed but is not damage.`,
+one in a newer format. An unfinished spill is listed but is not damage.
+
+Without DIR, or with --resident, it lists the resident copies that your jobs have
+on this node, and says which are left over. "rmastore clear" removes those.`,
 		Example: `  rmastore inspect /scratch/job/spill
-  rmastore inspect /scratch/job/spill --json | jq -r '.versions[].damage[].path'`,
-		Args:              cobra.ExactArgs(1),
+  rmastore inspect /scratch/job/spill --json | jq -r '.versions[].damage[].path'
+  srun --ntasks-per-node 1 rmastore inspect`,
+		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeSpillDir,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case len(args) == 0:
+				return inspectResident(cmd.OutOrStdout(), resident.FromEnvironment().Dir, asJSON)
+			case copies || holdsOnlyResident(args[0]):
+				return inspectResident(cmd.OutOrStdout(), args[0], asJSON)
+			}
 			report, err := inspectSpills(cmd.Context(), args[0])
 			if err != nil {
 				return err
@@ -48,6 +59,7 @@ one in a newer format. An unfinished spill is listed but is not damage.`,
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON document")
+	cmd.Flags().BoolVar(&copies, "resident", false, "list the resident copies in DIR, not its spills")
 	return cmd
 }
 
