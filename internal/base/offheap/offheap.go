@@ -28,8 +28,6 @@ const PageBytes = 2 << 20
 // HostOwned is set by the C library, whose callers' buffers are never Go's.
 var HostOwned atomic.Bool
 
-type mapping struct{ whole, aligned []byte }
-
 var (
 	mu       sync.RWMutex
 	mappings []mapping
@@ -39,26 +37,21 @@ var (
 func RoundUp(bytes uint64) uint64 { return (bytes + PageBytes - 1) / PageBytes * PageBytes }
 
 // Reserve takes page-aligned address space that costs no memory and reads as
-// zeros. Commit makes parts of it writable.
+// zeros. Commit makes parts of it writable. Under RLIMIT_AS only the first
+// 8 MiB, and all up to the end of the highest Commit, may be read or count
+// against the limit.
 func Reserve(bytes uint64) ([]byte, error) {
 	if bytes > 1<<46 {
 		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, unix.ENOMEM)
 	}
-	length := RoundUp(max(bytes, 1))
-	start, err := unix.MmapPtr(-1, 0, nil, uintptr(length+PageBytes), unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	mu.Lock()
+	defer mu.Unlock()
+	m, err := reserve(RoundUp(max(bytes, 1)))
 	if err != nil {
 		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, err)
 	}
-	whole := unsafe.Slice((*byte)(start), length+PageBytes)
-	skip := -plain.Address(whole) % PageBytes
-	aligned := whole[skip:][:length:length]
-	// Both are advice: small pages only cost speed, and a dump only space.
-	_ = unix.Madvise(aligned, unix.MADV_HUGEPAGE)
-	_ = unix.Madvise(aligned, unix.MADV_DONTDUMP)
-	mu.Lock()
-	defer mu.Unlock()
-	mappings = append(mappings, mapping{whole, aligned})
-	return aligned, nil
+	mappings = append(mappings, m)
+	return m.aligned, nil
 }
 
 // Sparse returns writable memory that takes small pages as it is touched.
@@ -67,8 +60,11 @@ func Sparse(bytes uint64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // advice
-	if err := unix.Mprotect(memory, unix.PROT_READ|unix.PROT_WRITE); err != nil {
+	if err = Claim(memory); err == nil {
+		_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // advice
+		err = unix.Mprotect(memory, unix.PROT_READ|unix.PROT_WRITE)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("map %d bytes: %w", bytes, err), Unmap(memory))
 	}
 	return memory, nil
@@ -79,6 +75,9 @@ func Sparse(bytes uint64) ([]byte, error) {
 func Commit(pages []byte) error {
 	if err := checkAvailable(uint64(len(pages))); err != nil {
 		return err
+	}
+	if err := Claim(pages); err != nil {
+		return fmt.Errorf("map %d bytes: %w", len(pages), err)
 	}
 	err := unix.Mprotect(pages, unix.PROT_READ|unix.PROT_WRITE)
 	if err == nil {
@@ -117,9 +116,13 @@ func Unmap(memory []byte) error {
 	if i < 0 {
 		return errors.New("the memory is not from Alloc, or is freed already")
 	}
-	whole := mappings[i].whole
+	mapped := mappings[i].mapped
 	mappings = slices.Delete(mappings, i, i+1)
-	if failed, err := C.munmap(unsafe.Pointer(&whole[0]), C.size_t(len(whole))); failed != 0 {
+	return unmap(mapped)
+}
+
+func unmap(memory []byte) error {
+	if failed, err := C.munmap(unsafe.Pointer(&memory[0]), C.size_t(len(memory))); failed != 0 {
 		return err
 	}
 	return nil
