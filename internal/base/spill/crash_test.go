@@ -26,6 +26,10 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, spillForever(os.Getenv(dirVariable)))
 		os.Exit(1)
 	}
+	if os.Getenv(roleVariable) == "holder" {
+		holdUntilInputEnds(os.Getenv(dirVariable))
+		return
+	}
 	// A fixed seed, unless -rapid.seed gives another.
 	if err := flag.Set("rapid.seed", "1"); err != nil {
 		panic(err)

@@ -3,9 +3,13 @@ package spill
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
 )
 
@@ -44,6 +48,9 @@ func List(dir string) ([]Entry, error) {
 // scan is List reading only the manifests' headers.
 func scan(dir string) ([]Entry, error) {
 	names, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = cmp.Or(brokenLink(dir), err)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -65,4 +72,24 @@ func scan(dir string) ([]Entry, error) {
 		return cmp.Or(cmp.Compare(b.Number, a.Number), b.Written.Compare(a.Written), cmp.Compare(b.ID, a.ID))
 	})
 	return entries, nil
+}
+
+// brokenLink returns an error if dir is missing because a link leads nowhere, as
+// to a file system that is not mounted. Spills may well exist then.
+func brokenLink(dir string) error {
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if target, err := os.Readlink(dir); err == nil {
+			if _, err := os.Stat(dir); err != nil {
+				return fmt.Errorf("%s is a link to %s, which is not there", dir, target)
+			}
+		}
+	}
+	return nil
+}
+
+// Unreadable reports whether err, from reading a spill, leaves open that the
+// spill is good: a file's permissions, a failing disk, or a newer format. It is
+// false if any part of err shows the spill to be damaged or unfinished.
+func Unreadable(err error) bool {
+	return err != nil && !errors.Is(err, ErrCorrupt) && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, syscall.ENOTDIR)
 }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
@@ -15,10 +16,10 @@ import (
 // Prune removes the spills that are older than the newest keep good ones, sealed
 // or not. Good means that the manifest is intact and that every part is there
 // with the right header and size; the parts' data is not read again. It removes
-// only files that this package names, and no spill in a newer format. Any number
-// of processes may call it while others write; when there is nothing to remove
-// it reads only the manifests' headers.
-func Prune(dir string, keep int) error {
+// only files that this package names, no spill that is [Unreadable], and none
+// of except. Any number of processes may call it while others write; when there
+// is nothing to remove it reads only the manifests' headers.
+func Prune(dir string, keep int, except ...Version) error {
 	if keep < 1 {
 		return fmt.Errorf("prune %s: cannot keep %d spills, want at least 1", dir, keep)
 	}
@@ -40,7 +41,8 @@ func Prune(dir string, keep int) error {
 		// Without a manifest, an equal Number may well be the younger of the two.
 		undated := entry.Err != nil && entry.Number == oldestKept.Number
 		link, _ := os.Readlink(entry.Path) // What a link leads to is the user's.
-		if !undated && link == "" && !errors.Is(entry.Err, ErrNewerFormat) {
+		spared := slices.ContainsFunc(except, func(v Version) bool { return v.Number == entry.Number && v.ID == entry.ID })
+		if !undated && link == "" && !spared && !Unreadable(checkHeaders(entry)) {
 			errs = append(errs, remove(entry.Path))
 		}
 	}
@@ -60,18 +62,23 @@ func Abandon(dir string, v Version) error {
 
 // isWhole reports whether a spill may take the place of older ones.
 func isWhole(entry Entry) bool {
+	// The manifest can be visible before its writer has made its name durable.
+	return checkHeaders(entry) == nil && atomicfile.SyncDir(entry.Path) == nil
+}
+
+// checkHeaders reads a spill's manifest, and the header of each part.
+func checkHeaders(entry Entry) error {
 	r, err := open(entry.Path, entry.Version)
 	if err != nil {
-		return false
+		return err
 	}
 	defer func() { _ = r.Close() }()
 	for part := range r.manifest.Parts {
 		if _, err := r.part(part); err != nil {
-			return false
+			return err
 		}
 	}
-	// The manifest can be visible before its writer has made its name durable.
-	return r.manifest.verify(context.Background(), 0, 1) == nil && atomicfile.SyncDir(entry.Path) == nil
+	return r.manifest.verify(context.Background(), 0, 1)
 }
 
 // remove deletes a spill. A late Seal can put the manifest back while the parts

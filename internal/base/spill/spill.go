@@ -8,7 +8,7 @@
 // number of ranks. docs/spill.md describes the format byte by byte.
 //
 // Spills are ordered by version number, so a job that finds spills in its
-// directory must number its own above them.
+// directory must number its own above them. A [Lease] keeps other stores out.
 package spill
 
 import (
@@ -18,6 +18,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/rmastore/rmastore/internal/base/errwire"
 )
 
 const (
@@ -44,6 +46,10 @@ type FileError struct {
 
 func (e *FileError) Error() string { return e.Path + ": " + e.Err.Error() }
 func (e *FileError) Unwrap() error { return e.Err }
+
+func init() {
+	errwire.RegisterValues("spill", ErrUnsealed, ErrCorrupt, ErrNewerFormat, ErrInUse)
+}
 
 func fileError(path string, err error) *FileError {
 	if failed, ok := errors.AsType[*FileError](err); ok {
