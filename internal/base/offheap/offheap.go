@@ -19,39 +19,49 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rmastore/rmastore/internal/base/addresses"
 	"github.com/rmastore/rmastore/internal/base/plain"
 )
 
 // PageBytes is the unit of every mapping: one huge page.
-const PageBytes = 2 << 20
+const PageBytes = addresses.PageBytes
 
 // HostOwned is set by the C library, whose callers' buffers are never Go's.
 var HostOwned atomic.Bool
 
 var (
 	mu       sync.RWMutex
-	mappings []mapping
+	mappings []*addresses.Reservation
 )
 
 // RoundUp rounds bytes up to whole pages.
-func RoundUp(bytes uint64) uint64 { return (bytes + PageBytes - 1) / PageBytes * PageBytes }
+func RoundUp(bytes uint64) uint64 { return addresses.RoundUp(bytes) }
 
 // Reserve takes page-aligned address space that costs no memory and reads as
 // zeros. Commit makes parts of it writable. Under RLIMIT_AS only the first
 // 8 MiB, and all up to the end of the highest Commit, may be read or count
 // against the limit.
 func Reserve(bytes uint64) ([]byte, error) {
-	if bytes > 1<<46 {
-		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, unix.ENOMEM)
-	}
-	mu.Lock()
-	defer mu.Unlock()
-	m, err := reserve(RoundUp(max(bytes, 1)))
+	r, err := addresses.Reserve(bytes)
 	if err != nil {
 		return nil, fmt.Errorf("reserve %d bytes: %w", bytes, err)
 	}
-	mappings = append(mappings, m)
-	return m.aligned, nil
+	mu.Lock()
+	defer mu.Unlock()
+	mappings = append(mappings, r)
+	return r.Bytes, nil
+}
+
+// reach grows the reservation of pages over them.
+func reach(pages []byte) error {
+	mu.Lock()
+	defer mu.Unlock()
+	for _, m := range mappings {
+		if offset := plain.Address(pages) - plain.Address(m.Bytes); offset < uintptr(len(m.Bytes)) {
+			return m.Grow(uint64(offset) + uint64(len(pages)))
+		}
+	}
+	return nil
 }
 
 // Sparse returns writable memory that takes small pages as it is touched.
@@ -60,7 +70,7 @@ func Sparse(bytes uint64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = Claim(memory); err == nil {
+	if err = reach(memory); err == nil {
 		_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // advice
 		err = unix.Mprotect(memory, unix.PROT_READ|unix.PROT_WRITE)
 	}
@@ -76,7 +86,7 @@ func Commit(pages []byte) error {
 	if err := checkAvailable(uint64(len(pages))); err != nil {
 		return err
 	}
-	if err := Claim(pages); err != nil {
+	if err := reach(pages); err != nil {
 		return fmt.Errorf("map %d bytes: %w", len(pages), err)
 	}
 	err := unix.Mprotect(pages, unix.PROT_READ|unix.PROT_WRITE)
@@ -112,13 +122,13 @@ func Release(pages []byte) {
 func Unmap(memory []byte) error {
 	mu.Lock()
 	defer mu.Unlock()
-	i := slices.IndexFunc(mappings, func(m mapping) bool { return plain.Address(m.aligned) == plain.Address(memory) })
+	i := slices.IndexFunc(mappings, func(m *addresses.Reservation) bool { return plain.Address(m.Bytes) == plain.Address(memory) })
 	if i < 0 {
 		return errors.New("the memory is not from Alloc, or is freed already")
 	}
-	mapped := mappings[i].mapped
+	r := mappings[i]
 	mappings = slices.Delete(mappings, i, i+1)
-	return unmap(mapped)
+	return r.End(unmap)
 }
 
 func unmap(memory []byte) error {
@@ -136,7 +146,7 @@ func Contains(data []byte) bool {
 	mu.RLock()
 	defer mu.RUnlock()
 	for _, m := range mappings {
-		if plain.Address(data)-plain.Address(m.aligned) < uintptr(len(m.aligned)) {
+		if plain.Address(data)-plain.Address(m.Bytes) < uintptr(len(m.Bytes)) {
 			return true
 		}
 	}

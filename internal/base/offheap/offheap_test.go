@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rmastore/rmastore/internal/base/addresses"
 )
 
 func must(t *testing.T, err error) {
@@ -24,7 +26,7 @@ func limitAddresses(t *testing.T, bytes uint64) {
 	t.Cleanup(func() { must(t, unix.Setrlimit(unix.RLIMIT_AS, &before)) })
 	wide := min(before.Max, math.MaxInt64)
 	must(t, unix.Setrlimit(unix.RLIMIT_AS, &unix.Rlimit{Cur: wide, Max: before.Max}))
-	must(t, unix.Setrlimit(unix.RLIMIT_AS, &unix.Rlimit{Cur: wide - addressesLeft() + bytes, Max: before.Max}))
+	must(t, unix.Setrlimit(unix.RLIMIT_AS, &unix.Rlimit{Cur: wide - addresses.Left() + bytes, Max: before.Max}))
 }
 
 func TestUnderALimitOnlyWhatIsUsedCounts(t *testing.T) {
@@ -38,7 +40,7 @@ func TestUnderALimitOnlyWhatIsUsedCounts(t *testing.T) {
 		must(t, Commit(reservations[i][:PageBytes]))
 		reservations[i][0] = byte(i)
 	}
-	if left := addressesLeft(); left < limit*3/4 {
+	if left := addresses.Left(); left < limit*3/4 {
 		t.Fatalf("the reservations left %d of %d bytes", left, limit)
 	}
 
@@ -57,7 +59,7 @@ func TestUnderALimitOnlyWhatIsUsedCounts(t *testing.T) {
 	for _, memory := range reservations {
 		must(t, Unmap(memory))
 	}
-	if left := addressesLeft(); left < limit*3/4 {
+	if left := addresses.Left(); left < limit*3/4 {
 		t.Errorf("%d of %d bytes came back", left, limit)
 	}
 }
@@ -66,7 +68,7 @@ func TestGrowthNeverOverwritesAnotherMapping(t *testing.T) {
 	limitAddresses(t, 2<<30)
 	memory, err := Reserve(64 << 30)
 	must(t, err)
-	place := memory[2*headBytes:][:PageBytes]
+	place := memory[8*PageBytes:][:PageBytes]
 	_, err = unix.MmapPtr(-1, 0, unsafe.Pointer(&place[0]), PageBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_FIXED)
 	must(t, err)
 	place[0] = 7

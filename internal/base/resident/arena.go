@@ -8,17 +8,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rmastore/rmastore/internal/base/addresses"
 	"github.com/rmastore/rmastore/internal/base/fault"
-	"github.com/rmastore/rmastore/internal/base/plain"
 )
 
 // PageBytes is the unit of every offset and length in an arena: one huge page.
-const PageBytes = 2 << 20
+const PageBytes = addresses.PageBytes
 
-const (
-	smallPageBytes = 4096
-	maxArenaBytes  = 1 << 46
-)
+const smallPageBytes = 4096
 
 type pageState uint8
 
@@ -32,9 +29,10 @@ const (
 // Empty pages are anonymous, not holes of the file: reading a hole of a tmpfs
 // file takes a page, and raises SIGBUS if there is none.
 type arena struct {
-	whole, memory []byte // memory is the aligned part of whole
-	forget        func([]byte)
-	pages         []pageState // up to the highest ever used
+	space  *addresses.Reservation
+	memory []byte // its bytes
+	forget func([]byte)
+	pages  []pageState // up to the highest ever used
 
 	fd        int
 	path      string
@@ -42,17 +40,11 @@ type arena struct {
 }
 
 func (a *arena) reserve(bytes uint64) error {
-	if bytes > maxArenaBytes {
-		return fmt.Errorf("%w: reserve %d bytes: %w", fault.ErrNoMemory, bytes, unix.ENOMEM)
-	}
-	length := (max(bytes, 1) + PageBytes - 1) / PageBytes * PageBytes
-	start, err := unix.MmapPtr(-1, 0, nil, uintptr(length+PageBytes), unix.PROT_READ, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	space, err := addresses.Reserve(bytes)
 	if err != nil {
 		return fmt.Errorf("%w: reserve %d bytes: %w", fault.ErrNoMemory, bytes, err)
 	}
-	a.whole = unsafe.Slice((*byte)(start), length+PageBytes)
-	a.memory = a.whole[-plain.Address(a.whole)%PageBytes:][:length:length]
-	_ = unix.Madvise(a.whole, unix.MADV_DONTDUMP) // advice
+	a.space, a.memory = space, space.Bytes
 	return nil
 }
 
@@ -60,11 +52,13 @@ func (a *arena) unmap() error {
 	if a.memory == nil {
 		return nil
 	}
-	a.forget(a.memory)
-	if err := unix.MunmapPtr(unsafe.Pointer(&a.whole[0]), uintptr(len(a.whole))); err != nil {
+	if len(a.pages) > 0 {
+		a.forget(a.memory[:len(a.pages)*PageBytes])
+	}
+	if err := a.space.End(addresses.Unmap); err != nil {
 		return fmt.Errorf("unmap %s: %w", a.path, err)
 	}
-	a.whole, a.memory, a.pages = nil, nil, nil
+	a.space, a.memory, a.pages = nil, nil, nil
 	return nil
 }
 
@@ -91,6 +85,9 @@ func (a *arena) check(offset, bytes uint64) (run, error) {
 	}
 	if size := uint64(len(a.memory)); offset > size || bytes > size-offset {
 		return run{}, fmt.Errorf("%w: %d bytes at %d are beyond the arena's %d", fault.ErrNoMemory, bytes, offset, size)
+	}
+	if err := a.space.Grow(offset + bytes); err != nil {
+		return run{}, fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
 	}
 	if missing := int((offset+bytes)/PageBytes) - len(a.pages); missing > 0 {
 		a.pages = append(a.pages, make([]pageState, missing)...)
