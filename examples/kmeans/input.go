@@ -10,6 +10,7 @@ import (
 
 	"github.com/rmastore/rmastore/examples/internal/points"
 	"github.com/rmastore/rmastore/examples/internal/text"
+	"github.com/rmastore/rmastore/internal/base/words"
 )
 
 const usage = `Usage: rmastore run -n RANKS -- kmeans POINTS.csv --k K --out CENTRES.csv
@@ -83,6 +84,7 @@ func (m *kmeans) read() (err error) {
 			return err
 		}
 		m.Notes(m.path, set.Notes)
+		m.Logf("%s: read %s of %s", m.path, words.Count(set.Len(), "point"), words.Count(set.Dims, "dimension"))
 		m.dims, sample = set.Dims, set.Values
 		m.input = source{set.Len(), func(first, end int) []float64 { return slices.Clone(set.Values[first*set.Dims : end*set.Dims]) }}
 	}

@@ -30,7 +30,7 @@ type edge struct{ source, target int64 }
 // counts once, and loops are kept.
 func Read(r io.Reader) (Graph, error) {
 	var p parser
-	for line, err := range text.Lines(r) {
+	for line, err := range text.Records(text.Lines(r), p.joined.Add) {
 		if err == nil {
 			err = p.add(line)
 		}
@@ -48,6 +48,13 @@ func Read(r io.Reader) (Graph, error) {
 }
 
 func (p *parser) graph() Graph {
+	p.notes = p.joined.Note(p.notes, "read as one row, with a line break in quotes")
+	p.notes = p.headings.Note(p.notes, "took for headings")
+	p.notes = p.totals.Note(p.notes, "left out as a summary of other rows")
+	if sizes := p.edges[0]; p.heading.Number == 0 && len(p.edges) > 2 && sizes.target == int64(len(p.edges)-1) &&
+		!slices.ContainsFunc(p.edges[1:], func(e edge) bool { return max(e.source, e.target) > sizes.source }) {
+		p.notes = append(p.notes, fmt.Sprintf("read line %d, %s, as an edge; if it counts the vertices and edges, put # before it", p.first.Number, text.Quote(p.first.Text)))
+	}
 	slices.SortFunc(p.edges, func(a, b edge) int {
 		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.target, b.target))
 	})

@@ -38,6 +38,8 @@ func TestWaysToSaveTheSameGraph(t *testing.T) {
 		",a,b\n0,-5.0,12.0\n1,12,1e+05",
 		"-5.000000e+00 1.200000e+01\n12,100000",
 		"a,b,note\n-5,12,checked\n12,100000,",
+		"note,source,target,kind\n\"two\n7,8\",-5,12,x\nb,12,100000,y\nTotal,7,100012,",
+		"when,a,b\n2024-01-05 10:00,-5,12\n2024-01-06 11:00,12,100000",
 	} {
 		if got, err := Read(strings.NewReader(file)); err != nil || !slices.Equal(list(got), []edge{{-5, 12}, {12, 100000}}) {
 			t.Errorf("%q: got %+v, %v", file, got, err)
@@ -64,6 +66,18 @@ func TestBadLinesAreNamedNotDropped(t *testing.T) {
 	} {
 		if got, err := Read(strings.NewReader(file)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, %v; want %q", file, list(got), err, want)
+		}
+	}
+}
+
+func TestDoubtfulLinesAreNoted(t *testing.T) {
+	for file, want := range map[string]string{
+		"a,b\n1,2\nTotal,2": `summary of other rows: line 3`,
+		"a,b\nx,y\n1,2":     `headings: line 1, "a,b"; line 2, "x,y"`,
+		"3 2\n1 2\n2 3":     `line 1, "3 2", as an edge`,
+	} {
+		if got, err := Read(strings.NewReader(file)); err != nil || !strings.Contains(strings.Join(got.Notes, "\n"), want) {
+			t.Errorf("%q: got %q, %v; want %q", file, got.Notes, err, want)
 		}
 	}
 }

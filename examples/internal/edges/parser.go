@@ -29,6 +29,8 @@ type parser struct {
 	source, target int // columns, from 0
 	edges          []edge
 	notes          []string
+
+	joined, headings, totals text.Tally
 }
 
 func (p *parser) add(line text.Line) error {
@@ -38,15 +40,23 @@ func (p *parser) add(line text.Line) error {
 	case line.IsComment():
 		p.names = text.Line{Text: strings.TrimLeft(line.Text, "#% \t")}
 		return nil
-	case strings.Trim(line.Text, " \t,;|\"") == "", line.Text == p.heading.Text: // Joined files repeat their header.
+	case strings.Trim(line.Text, " \t,;|\"") == "":
 		return nil
-	case p.width == 0 && isHeading(line):
+	case line.Text == p.heading.Text: // Joined files repeat their header.
+		p.headings.Add(line)
+		return nil
+	case p.width == 0 && isHeading(line) && !p.fitsNames(line):
 		p.heading, p.names = line, line
+		p.headings.Add(line)
 		return nil
 	case p.width == 0:
 		p.learnLayout(line)
 	}
 	cells := line.Cells(p.delimiter)
+	if len(p.edges) > 0 && len(cells) > 0 && !startsWithDigit(cells[0]) && text.IsTotal(cells[0]) {
+		p.totals.Add(line)
+		return nil
+	}
 	if len(cells) != p.width && p.width == 2 { // With two columns, any delimiter will do.
 		cells = line.Cells(delimiterOf(line))
 	}
@@ -81,6 +91,20 @@ func isHeading(line text.Line) bool {
 	return !isNumber(0) && !endsLikeEdge
 }
 
+// startsWithDigit spares most lines a slower test.
+func startsWithDigit(cell string) bool { return cell != "" && '0' <= cell[0] && cell[0] <= '9' }
+
+// fitsNames reports whether line has a number under a header's source or target.
+func (p *parser) fitsNames(line text.Line) bool {
+	names, cells := p.names.Cells(delimiterOf(line)), line.Cells(delimiterOf(line))
+	for i, name := range names[:min(len(names), len(cells))] {
+		if (sourceName.MatchString(name) || targetName.MatchString(name)) && number.MatchString(cells[i]) {
+			return true
+		}
+	}
+	return false
+}
+
 // learnLayout finds the source and target columns, given the first edge.
 func (p *parser) learnLayout(line text.Line) {
 	p.first, p.delimiter = line, delimiterOf(line)
@@ -95,15 +119,14 @@ func (p *parser) learnLayout(line text.Line) {
 	}
 	p.source, p.target = slices.IndexFunc(names, sourceName.MatchString), slices.IndexFunc(names, targetName.MatchString)
 	if p.source < 0 || p.target < 0 {
-		// Pass empty columns, and the unnamed row numbers of pandas and R.
-		unused := func(i int) bool { return names != nil && names[i] == "" || names == nil && cells[i] == "" }
+		// Pass empty columns, dates, and the unnamed row numbers of pandas and R.
+		unused := func(i int) bool {
+			return names != nil && names[i] == "" || names == nil && cells[i] == "" || text.IsDate(cells[i])
+		}
 		for p.source = 0; p.source+2 < p.width && unused(p.source); {
 			p.source++
 		}
 		p.target = p.source + 1
-	}
-	if p.heading.Number > 0 {
-		p.notes = append(p.notes, fmt.Sprintf("took the text above line %d for headings", line.Number))
 	}
 	if p.width > 2 || p.source > 0 {
 		p.notes = append(p.notes, fmt.Sprintf("read only column %d, as the source, and column %d, as the target", p.source+1, p.target+1))

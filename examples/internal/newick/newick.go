@@ -57,7 +57,7 @@ func (t Tree) write(out *strings.Builder, node Node) {
 	if len(node.Children) > 0 {
 		out.WriteString(")")
 	}
-	if strings.ContainsAny(node.Name, punctuation+`'"`) || strings.ContainsFunc(node.Name, text.IsSpace) {
+	if strings.ContainsAny(node.Name, punctuation+`'"#$`) || strings.ContainsFunc(node.Name, text.IsSpace) {
 		node.Name = "'" + strings.ReplaceAll(node.Name, "'", "''") + "'"
 	}
 	out.WriteString(node.Name)

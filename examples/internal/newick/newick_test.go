@@ -10,7 +10,9 @@ func TestRead(t *testing.T) {
 		"(A,B,(C,D),E,F);": "(A,B,(C,D),E,F);",
 		"# note\n[&R] (\n (A_a : 1e-2, 'it''s (B)':2)95/100:[&x=[1,2]]0.5 ,\r\n\"C\"[c]:-0.1 ) root:0": "((A_a:0.01,'it''s (B)':2.0)95/100:0.5,C:-0.1)root:0.0;",
 		"((Homo sapiens:,2:1),3:0.5,4); [end]":                                                         "(('Homo sapiens',2:1.0),3:0.5,4);",
-		"(1:1,2:2);":                                                                                   "(1:1.0,2:2.0);",
+		"  3  1\n\n((A #1:0.1,B:0.2 #1) $1,C);\n// end of file\nnotes":                                 "((A:0.1,B:0.2),C);",
+		"1\n(A,B);":  "(A,B);",
+		"(1:1,2:2);": "(1:1.0,2:2.0);",
 	} {
 		if tree, err := Read(strings.NewReader(file)); err != nil || tree.String() != want {
 			t.Errorf("%q: got %v, %v; want %s", file, tree, err, want)
@@ -34,6 +36,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"#NEXUS\nbegin trees;":     "NEXUS",
 		">a\nACGT":                 "starts a Newick tree",
 		"(A,\n\n(B,C);":            `line 3: want "," or ")"`,
+		"3 1\n(A,B);":              `line 1: "3 1" does not count the one tree of 2 leaves`,
+		"2 2\n(A,B);":              "does not count",
 		"(A,(B,C":                  "the file ends",
 		"(A,B));":                  `the final ";"`,
 		"(A,,B);":                  "a leaf's name",

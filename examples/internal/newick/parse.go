@@ -14,11 +14,18 @@ import (
 // maxDepth keeps recursion over a tree far from the limit of the stack.
 const maxDepth = 100_000
 
-var decimalComma = regexp.MustCompile(`^\d+,\d+([eE][-+]?\d+)?\s*[,)]`)
+var (
+	decimalComma = regexp.MustCompile(`^\d+,\d+([eE][-+]?\d+)?\s*[,)]`)
+	// counts is the first line of PAML's tree files, taxa and trees, or of PHYLIP's, trees alone.
+	counts = regexp.MustCompile(`^(?:(\d+)\s+)?(\d+)$`)
+	// branchClass is PAML's mark on a branch or a clade, such as "#1".
+	branchClass = regexp.MustCompile(`(^|\s)[#$]\s*\d+$`)
+)
 
 // Read parses one tree. It accepts quoted names, [comments], any number of
 // children, missing lengths, line breaks between items and a missing semicolon.
-// Every leaf must have a name of its own.
+// Every leaf must have a name of its own. A first line of counts, as PAML and
+// PHYLIP write it, must be true.
 func Read(r io.Reader) (Tree, error) {
 	lines, err := text.ReadLines(r)
 	if err != nil {
@@ -28,16 +35,32 @@ func Read(r io.Reader) (Tree, error) {
 		return nil, lines[0].Errorf("this is a NEXUS file; export the tree as Newick")
 	}
 	var source strings.Builder
+	var header text.Line
 	number := 1
 	for _, line := range lines {
 		if source.Len() == 0 && line.IsComment() {
 			continue
 		}
+		if source.Len() == 0 && header.Number == 0 && counts.MatchString(text.Trim(line.Text)) {
+			header = line
+			continue
+		}
+		if strings.HasPrefix(line.Text, "//") && strings.HasSuffix(text.Trim(source.String()), ";") {
+			break // PAML's end of file, after which people keep notes
+		}
 		source.WriteString(strings.Repeat("\n", line.Number-number) + line.Text)
 		number = line.Number
 	}
 	p := parser{source: source.String(), leaves: map[string]bool{}}
-	return p.parse()
+	tree, err := p.parse()
+	if err != nil || header.Number == 0 {
+		return tree, err
+	}
+	declared, leaves := counts.FindStringSubmatch(text.Trim(header.Text)), strconv.Itoa(len(p.leaves))
+	if declared[1] == "" && (declared[2] == "1" || declared[2] == leaves) || declared[1] == leaves && declared[2] == "1" {
+		return tree, nil
+	}
+	return nil, header.Errorf("%s does not count the one tree of %s leaves that follows; correct the line or delete it", text.Quote(header.Text), leaves)
 }
 
 type parser struct {
@@ -102,7 +125,7 @@ func (p *parser) word() string {
 		word = word[:end]
 	}
 	p.at += len(word)
-	return text.Trim(word)
+	return text.Trim(branchClass.ReplaceAllString(text.Trim(word), ""))
 }
 
 func (p *parser) parse() (Tree, error) {

@@ -11,9 +11,10 @@ import (
 )
 
 var (
-	numeric   = regexp.MustCompile(`^[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?$`)
-	missing   = regexp.MustCompile(`(?i)^([-+]?(nan|inf|infinity|∞)|na|n/a|null|none|[-?]|#[A-Z/0]+[!?]?)$`)
-	label     = regexp.MustCompile(`^\pL`)
+	numeric = regexp.MustCompile(`^[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?$`)
+	missing = regexp.MustCompile(`(?i)^([-+]?(nan|inf|infinity|∞)|na|n/a|null|none|[-?]|#[A-Z/0]+[!?]?)$`)
+	// spoilt matches one number with a sign of currency, brackets or a unit.
+	spoilt    = regexp.MustCompile(`^[-+−(<>~≈\p{Sc} ]*[\p{Nd}.,．]*\p{Nd}\P{Nd}{0,12}$`)
 	commaPair = regexp.MustCompile(`^\s*[-+]?\d+,\d+\s*$`)
 	// undecided matches 1,234 and 1.234, whose mark may be decimal or group thousands.
 	undecided = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}[.,]\d{3}$`)
@@ -24,13 +25,18 @@ var (
 	ungroup = strings.NewReplacer(",", "", ".", "", "'", "", " ", "")
 )
 
-// isValue reports whether a cell is a number in some notation, or stands for one.
-func isValue(cell string) bool {
-	return numeric.MatchString(plain.Replace(cell)) || missing.MatchString(cell)
+// isNumber reports whether a cell is a number in some notation.
+func isNumber(cell string) bool {
+	return numeric.MatchString(plain.Replace(cell)) && !text.IsDate(cell)
 }
 
-// isLabel reports whether a cell is a word, and not a number spoilt by a unit or a note.
-func isLabel(cell string) bool { return label.MatchString(cell) && !missing.MatchString(cell) }
+// isValue reports whether a cell is a number, or stands for one.
+func isValue(cell string) bool { return isNumber(cell) || missing.MatchString(cell) }
+
+// isLabel reports whether a cell is a name, a date or the like, and not a number spoilt by a unit.
+func isLabel(cell string) bool {
+	return text.IsDate(cell) || cell != "" && !isValue(cell) && !spoilt.MatchString(cell)
+}
 
 // isCount reports whether cells are 0, 1, 2 and so on.
 func isCount(cells []string) bool {

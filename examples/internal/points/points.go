@@ -4,7 +4,6 @@
 package points
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -54,16 +53,23 @@ type table struct {
 	notes     []string
 }
 
-// Read parses r with these options. Titles and a header above the data, comments,
-// empty rows and columns of labels are skipped. Ragged rows, missing values, NaN
-// and Inf are errors.
+// Read parses r with these options. Titles and a header above the data, rows of
+// totals and columns of labels or dates are skipped with a note; comments and
+// empty rows without. Ragged rows, missing values, NaN and Inf are errors.
 func (o Options) Read(r io.Reader) (Set, error) {
-	lines, err := text.ReadLines(r)
-	if err != nil {
-		return Set{}, err
+	var lines, comments []text.Line
+	var joined text.Tally
+	for line, err := range text.Records(text.Lines(r), joined.Add) {
+		switch {
+		case err != nil:
+			return Set{}, err
+		case line.IsComment():
+			comments = append(comments, line)
+		default:
+			lines = append(lines, line)
+		}
 	}
-	lines = slices.DeleteFunc(lines, text.Line.IsComment)
-	t := table{delimiter: o.Delimiter, columns: o.Columns}
+	t := table{delimiter: o.Delimiter, columns: o.Columns, notes: joined.Note(nil, "read as one row, with a line break in quotes")}
 	if t.delimiter == 0 {
 		t.delimiter = delimiterOf(lines)
 	}
@@ -72,6 +78,7 @@ func (o Options) Read(r io.Reader) (Set, error) {
 			t.rows = append(t.rows, row{line, cells})
 		}
 	}
+	t.skipSummaries()
 	if err := t.skipHeadings(); err != nil {
 		return Set{}, err
 	}
@@ -84,7 +91,14 @@ func (o Options) Read(r io.Reader) (Set, error) {
 	if len(t.columns) == 0 {
 		return Set{}, t.rows[0].Errorf("%s holds no number between its delimiters; pass --delimiter", text.Quote(t.rows[0].Text))
 	}
-	return t.parse(o.Decimal)
+	set, err := t.parse(o.Decimal)
+	if err != nil {
+		return Set{}, err
+	}
+	t.noteComments(comments)
+	t.weighDoubts(&set)
+	set.Notes = t.notes
+	return set, nil
 }
 
 // delimiterOf obeys Excel's "sep=" line, or lets the last rows vote, since they
@@ -110,75 +124,6 @@ func delimiterOf(lines []text.Line) byte {
 		return ' ' // Typed by hand, with tabs and spaces mixed.
 	}
 	return best
-}
-
-// isPoint reports whether a line, split its own way, is two or more values. Such
-// a line is never a heading, even if the rest of the file is delimited otherwise.
-func isPoint(line text.Line) bool {
-	cells := line.Cells(line.Delimiter())
-	return len(cells) > 1 && !slices.ContainsFunc(cells, func(cell string) bool { return !isValue(cell) })
-}
-
-// count returns how many of the cells to read are values and how many are words.
-func (t *table) count(r row) (values, words int) {
-	for i, cell := range r.cells {
-		switch {
-		case cell == "" || t.columns != nil && !slices.Contains(t.columns, i):
-		case isValue(cell):
-			values++
-		default:
-			words++
-		}
-	}
-	return values, words
-}
-
-// skipHeadings drops the lines above the data. A line that may be a mistyped
-// point stays, to be reported.
-func (t *table) skipHeadings() error {
-	if len(t.rows) == 0 {
-		return errors.New("the file holds no points")
-	}
-	// Rows may have labels, so a point is all values or looks like the last row that has any.
-	var last row
-	lastValues := 0
-	for i := len(t.rows) - 1; i >= 0 && lastValues == 0; i-- {
-		last = t.rows[i]
-		lastValues, _ = t.count(last)
-	}
-	first := slices.IndexFunc(t.rows, func(r row) bool {
-		values, words := t.count(r)
-		return values > 0 && (words == 0 || values == lastValues && len(r.cells) == len(last.cells))
-	})
-	if first < 0 {
-		first = len(t.rows) - 1
-	}
-	width := len(t.rows[first].cells)
-	dims, _ := t.count(t.rows[first])
-	for ; first > 0; first-- {
-		above := t.rows[first-1]
-		if isPoint(above.Line) {
-			continue
-		}
-		values, _ := t.count(above)
-		if values == 0 {
-			t.header = above
-			break
-		}
-		if values < dims && len(above.cells) != width && !isValue(above.cells[0]) {
-			break
-		}
-	}
-	if first > 0 {
-		t.notes = append(t.notes, fmt.Sprintf("took the text above line %d for headings", t.rows[first].Number))
-	}
-	t.rows = t.rows[first:]
-	if values, _ := t.count(t.rows[0]); values == 0 && !isPoint(t.rows[0].Line) {
-		return t.rows[0].Errorf("%s holds no number to read, nor does any line before it; want one point on each line", text.Quote(t.rows[0].Text))
-	}
-	// Files that were joined repeat their header.
-	t.rows = slices.DeleteFunc(t.rows, func(r row) bool { return slices.Equal(r.cells, t.header.cells) })
-	return nil
 }
 
 // checkShape refuses ragged rows, and tables that can be read in two ways.
@@ -209,11 +154,17 @@ func (t *table) checkShape(o Options) error {
 	if named == 0 && len(numbered) > 1 && isCount(numbered) && len(t.rows) > 1 && t.all(func(r row) bool { return r.Number == first.Number || fractional(r) }) {
 		return first.Errorf("%s may be a point or the columns' numbers; put # before it to skip it, or pass --columns 1-%d to keep it", text.Quote(first.Text), width)
 	}
-	return nil
+	return t.checkFirstRow()
 }
 
 func (t *table) all(test func(row) bool) bool {
 	return !slices.ContainsFunc(t.rows, func(r row) bool { return !test(r) })
+}
+
+// holdsLabels reports whether a column has labels, and no number.
+func (t *table) holdsLabels(column int) bool {
+	return t.all(func(r row) bool { return !isNumber(r.cell(column)) }) &&
+		slices.ContainsFunc(t.rows, func(r row) bool { return isLabel(r.cell(column)) })
 }
 
 // chooseColumns takes all but the columns of labels, those with neither a name
@@ -232,10 +183,13 @@ func (t *table) chooseColumns() {
 		case empty && t.header.cell(column) == "":
 		case empty:
 			t.notes = append(t.notes, fmt.Sprintf("left out column %d, %s, which is empty", column+1, text.Quote(t.header.cell(column))))
-		case len(t.rows) > 1 && t.all(func(r row) bool { return r.cell(column) == "" || isLabel(r.cell(column)) }):
-			t.notes = append(t.notes, fmt.Sprintf("left out column %d, which holds words", column+1))
+		case (len(t.rows) > 1 || len(t.header.cells) == width) && t.holdsLabels(column):
+			t.notes = append(t.notes, fmt.Sprintf("left out column %d, which holds words or dates", column+1))
 		default:
 			t.columns = append(t.columns, column)
+			if name := t.header.cell(column); labelsName.MatchString(name) {
+				t.notes = append(t.notes, fmt.Sprintf("read column %d, %s, as a coordinate; --columns can leave it out", column+1, text.Quote(name)))
+			}
 		}
 	}
 	if len(t.columns) > 1 && t.columns[0] == 0 && len(t.header.cells) >= width && t.header.cells[0] == "" {
@@ -256,7 +210,7 @@ func (t *table) parse(decimal byte) (Set, error) {
 	if err != nil {
 		return Set{}, err
 	}
-	set := Set{Dims: len(t.columns), Values: make([]float64, 0, len(t.rows)*len(t.columns)), Notes: t.notes}
+	set := Set{Dims: len(t.columns), Values: make([]float64, 0, len(t.rows)*len(t.columns))}
 	for _, r := range t.rows {
 		for _, column := range t.columns {
 			value, err := style.parse(r.cells[column])

@@ -95,7 +95,13 @@ func TestBadRowsAreNamedNotDropped(t *testing.T) {
 		"1.5 cm,2\n2.5 cm,3":              `line 1: column 1: "1.5 cm"`,
 		"1,2,3\n4,,6":                     "line 2: column 2",
 		"1.5\t2\n1 234\t5":                `line 2: column 1: "1 234"`,
-		"1,2\n3,4\nTotal,6":               `line 3: column 1: "Total"`,
+		"name,x,y\na,1\nb,1,2\nc,3,4":     `has 3 values, but line 2 has 2`,
+		"name,x,y\na,,\nb,1,2\nc,3,4":     `line 2 has 1`,
+		"name,x,y\na,NA,NA\nb,1,2":        `line 2: column 2: "NA"`,
+		"name,x,y\n\"a,1,2\nb,3,4":        `line 2: a quote`,
+		"\"a,1,2\nb,3,4\n\"c,5,6":         `line 1: a quote`,
+		"land,2020,2021\na,1,2\nb,3,4":    `line 1: "land,2020,2021" may be a point or the columns' names`,
+		"x,y\n$5,2\n$6,3":                 `line 2: column 1: "$5"`,
 		"1,5;2\n1.23.4,5;2,25":            `line 2: column 1: "1.23.4,5"`,
 	} {
 		if got, err := read(file, ""); err == nil || !strings.Contains(err.Error(), want) {
@@ -108,6 +114,44 @@ func TestWhatIsLeftOutIsNoted(t *testing.T) {
 	got, err := read(",x,gone,kind,y\n0,1.5,,cat,2\n1,3,,dog,4", "")
 	if notes := strings.Join(got.Notes, "\n"); err != nil || got.Len() != 2 || got.Dims != 2 || strings.Count(notes, "left out") != 3 {
 		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestNoRowIsDroppedOrInventedWithoutAWord(t *testing.T) {
+	const head, body = "name,x,y\n", "a,1,5\nb,2,7\n"
+	two := []float64{1, 5, 2, 7}
+	for _, c := range []struct {
+		file, note string
+		want       []float64
+	}{
+		{head + "\"first\n\n# half, \"\"a\"\"\",1,5\nb,2,7", "line break in quotes: line 2", two},
+		{"\"the\nname\";x;y\na;1;5\n\"b\n3;4\";2;7", "line break in quotes: line 1", two},
+		{head + "12\" pipe,1,5\nb,2,7", "left out column 1", two},
+		{head + "-,cm,kg\n" + body, `headings: line 1, "name,x,y"; line 2`, two},
+		{"x,y\n-,kg\n1,5\n2,7", `line 2, "-,kg"`, two},
+		{head + "NA,1,5\n<b>DE</b>,2,7", "left out column 1", two},
+		{head + body + "Total,3,12", `summary of other rows, which another label would keep: line 4, "Total,3,12"`, two},
+		{head + "a,1,5\nSubtotal,1,5\nb,2,7\nSUM:,,12\nMean,1.5,6\nMax,2,7", `line 3, "Subtotal,1,5"; line 5`, two},
+		{"1,5\n2,7\nTotal,12", "line 3", two},
+		{head + body + ",3,12", "sum of the rows above: line 4", two},
+		{"x,y,name\n1,5,a\n2,7,b\n3,12,Total of all", "sum of the rows above: line 4", two},
+		{"x,y\n1,5\n2,7\n3,12", "read as a point, though", []float64{1, 5, 2, 7, 3, 12}},
+		{head + "a,1,5\nMax,2,7", "read as a point, though", two},
+		{head + "average,1,5\ngood,0,1\naverage,2,7", "read as a point, though", []float64{1, 5, 0, 1, 2, 7}},
+		{"2 2\n1 5\n2 7", `skip it): line 1`, []float64{2, 2, 1, 5, 2, 7}},
+		{head + "#1,0,0\n" + body, "looks like a point: line 2", two},
+		{head + "a,1,5\n" + head + "b,2,7", "header again: line 3", two},
+		{"Date,Extent\n1980-01-01,14.2\n1980-01-03,14.302", "left out column 1", []float64{14.2, 14.302}},
+		{"2024-01-05 10:00:00,1,5\n2024-01-05 11:00:00,2,7", "left out column 1", two},
+		{"x;Tag;y\n1;05.01.2024;5\n2;13.02.2024;7", "left out column 2", two},
+		{"1/5/24 9:30 1 5\n2/13/24 9:45 2 7", "left out column 2", two},
+		{"day,x,y\n5-Jan-24,1,5\n\"Feb 13, 2024\",2,7", "left out column 1", two},
+		{"date,x\n20240105,1", `read column 1, "date", as a coordinate`, []float64{20240105, 1}},
+	} {
+		got, err := read(c.file, "")
+		if notes := strings.Join(got.Notes, "\n"); err != nil || !slices.Equal(got.Values, c.want) || !strings.Contains(notes, c.note) {
+			t.Errorf("%q: got %v, %v; want %v and %q in:\n%s", c.file, got.Values, err, c.want, c.note, notes)
+		}
 	}
 }
 
