@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/drill"
-	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -58,8 +57,11 @@ ranges, writes nothing and exits with status 1.`,
 					return usagef("--%s must be at least 1, not 0", name)
 				}
 			}
-			if cmd.Flags().Changed("out") && (d.plan.Out == "" || d.plan.Out == "-") {
+			if cmd.Flags().Changed("out") && d.plan.Out == "" {
 				return usagef("--out needs a file name")
+			}
+			if d.asJSON && isStdout(d.plan.Out) {
+				return usagef("--json needs standard output; give --out a file name")
 			}
 			if launch.UnderLauncher() {
 				return d.join(cmd)
@@ -77,7 +79,7 @@ ranges, writes nothing and exits with status 1.`,
 	flags.IntVar(&d.plan.RanksPerDomain, "ranks-per-domain", 0, "pretend that each `N` consecutive ranks share a node")
 	flags.StringSliceVar(&d.plan.Domains, "domains", nil, "failure-domain `labels`, such as a,b, dealt to the ranks in turn")
 	flags.StringVar(&d.plan.SpillDir, "spill", "", "also write the data to `DIR`, and fall back to it")
-	flags.StringVar(&d.plan.Out, "out", "", "write the recovered data to `FILE`")
+	flags.StringVar(&d.plan.Out, "out", "", "write the recovered data to `FILE`, or - for standard output")
 	flags.BoolVar(&d.asJSON, "json", false, "print one JSON document")
 	d.launch.addFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("ranks-per-domain", "domains")
@@ -104,10 +106,10 @@ func (d *drillCommand) start(cmd *cobra.Command) (err error) {
 	if len(d.plan.Kill) > 0 && !launcher.Survives() {
 		return drill.CannotSurvive(launcher.String())
 	}
-	var out *atomicfile.File
+	var out staging
 	var env []string
 	if d.plan.Out != "" {
-		if out, err = atomicfile.Create(d.plan.Out); err != nil {
+		if out, err = newStaging(d.plan.Out); err != nil {
 			return err
 		}
 		defer out.Discard()
@@ -131,8 +133,8 @@ func (d *drillCommand) start(cmd *cobra.Command) (err error) {
 	if err := json.Unmarshal(document.Bytes(), &report); err != nil {
 		return err
 	}
-	if out != nil && report.Verified {
-		if err := out.Commit(); err != nil {
+	if d.plan.Out != "" && report.Verified {
+		if err := out.deliver(); err != nil {
 			return err
 		}
 	}
@@ -181,13 +183,13 @@ func (d *drillCommand) print(cmd *cobra.Command, report *drill.Report) (err erro
 	if d.asJSON {
 		err = printJSON(cmd.OutOrStdout(), report)
 	} else {
-		err = report.WriteText(cmd.OutOrStdout())
+		err = report.WriteText(reportWriter(cmd, d.plan.Out))
 	}
 	switch {
 	case err != nil || report.Verified:
 		return err
 	case d.plan.Out != "":
-		return fmt.Errorf("%w; %s was not written", report.Err(), d.plan.Out)
+		return fmt.Errorf("%w; %s was not written", report.Err(), outputName(d.plan.Out))
 	}
 	return report.Err()
 }

@@ -228,6 +228,19 @@ func TestDrillSurvivesAWholeDomain(t *testing.T) {
 	}
 }
 
+func TestDrillTakesSpacesInListsAndWritesToAPipe(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	s := newDrillSite(t, 1<<20)
+	// Taken as three domains, these labels put both copies of some blocks on ranks 0 to 2.
+	cmd := s.command("drill F -np 4 --replicas 2 --out -")
+	cmd.Args = append(cmd.Args, "--domains", "a, a, a, b", "--kill", "0 1 - 2")
+	status, stdout, stderr := launchOutcome(t, cmd)
+	if wantPhrases(t, stderr, "Killed ranks 0-2", "verified"); status != 0 || stdout != string(s.content) {
+		t.Errorf("status %d, and %d bytes of output that should be F:\n%s", status, len(stdout), stderr)
+	}
+	s.wantFiles("F")
+}
+
 func TestDrillFallsBackToASpill(t *testing.T) {
 	mpitest.NeedSurvival(t)
 	s := newDrillSite(t, 2<<20+5)
@@ -303,6 +316,7 @@ func TestDrillJoinsAJob(t *testing.T) {
 	}{
 		"drill F --ranks 8": {2, "the launcher started 2 ranks"},
 		"drill F --out F":   {2, "is the file to be stored"},
+		"drill F --out -":   {2, "needs a regular file"},
 		"drill absent":      {1, "cannot read absent"},
 	} {
 		if _, stderr := s.run(want.status, "run -n 2 -- rmastore "+line); strings.Count(stderr, want.text) != 1 {

@@ -92,11 +92,9 @@ func (p Plan) CheckFiles() error {
 		if out, err := os.Stat(p.Out); err == nil && os.SameFile(info, out) {
 			return usagef("--out %s is the file to be stored; choose another name", p.Out)
 		}
-		out, err := atomicfile.Create(p.Out)
-		if err != nil {
+		if err := (atomicfile.Output{Path: p.Out}).Check(); err != nil {
 			return fmt.Errorf("--out: %w", err)
 		}
-		out.Discard()
 	}
 	if dir, err := os.Stat(p.SpillDir); err == nil && !dir.IsDir() {
 		return fmt.Errorf("--spill %s is not a directory", p.SpillDir)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -118,11 +119,22 @@ func (r *rank) run(ctx context.Context) error {
 	return err
 }
 
+// checkFiles is Plan.CheckFiles on a rank, where the output may be another's business.
+func (r *rank) checkFiles() error {
+	plan := r.Plan
+	if r.Staging != "" {
+		plan.Out = ""
+	} else if (atomicfile.Output{Path: r.Out}).IsStream() {
+		return usagef("under a launcher, --out needs a regular file: a rank's output is mixed with the launcher's")
+	}
+	return plan.CheckFiles()
+}
+
 // introduce has the ranks meet, and make sure that they see the same file.
 func (r *rank) introduce(ctx context.Context) (err error) {
 	self := peer{Host: rma.Library().Host, PID: os.Getpid()}
 	if r.me == r.conductor() {
-		err = r.CheckFiles()
+		err = r.checkFiles()
 	}
 	if info, statErr := os.Stat(r.File); statErr == nil {
 		self.FileBytes = uint64(info.Size())

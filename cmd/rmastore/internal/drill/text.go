@@ -165,7 +165,9 @@ func (r *Report) writeVerdict(w io.Writer) {
 	if r.ReadBack.DiskBytes > 0 {
 		fmt.Fprintf(w, ", %s of it from disk", size(r.ReadBack.DiskBytes))
 	}
-	if r.Out != "" {
+	if r.Out == "-" {
+		fmt.Fprint(w, ", and wrote it to standard output")
+	} else if r.Out != "" {
 		fmt.Fprintf(w, ", and wrote %s", r.Out)
 	}
 	fmt.Fprintf(w, ".\nRecovered and verified: all %s match the SHA-256 digests taken before the submit.\n", words.Count(r.Bytes, "byte"))
