@@ -111,6 +111,7 @@ func (g *group) form(comm *rma.Comm) (t teams, err error) {
 	if t.all, err = comm.Dup(); err != nil {
 		return t, err
 	}
+	t.all.Detach()
 	if len(g.spares) == 0 {
 		return teams{user: comm, control: t.all, all: t.all}, nil
 	}

@@ -201,12 +201,15 @@ func (a *regrouping) formTeams(g *group, living *rma.Comm, present []int) (err e
 
 // team returns a new communicator of the processes ids, or nil on any other. It
 // is collective over comm, whose ranks are the processes present.
-func (g *group) team(comm *rma.Comm, present, ids []int) (*rma.Comm, error) {
+func (g *group) team(comm *rma.Comm, present, ids []int) (team *rma.Comm, err error) {
 	if slices.Equal(ids, present) {
-		return comm.Dup()
+		team, err = comm.Dup()
+	} else {
+		rank := int32(slices.Index(ids, g.me))
+		team, err = comm.Split(min(rank, 0), rank)
 	}
-	rank := int32(slices.Index(ids, g.me))
-	return comm.Split(min(rank, 0), rank)
+	team.Detach()
+	return team, err
 }
 
 // apply makes an agreed regrouping the group's state.

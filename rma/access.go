@@ -1,6 +1,7 @@
 package rma
 
-// #include "binding.h"
+// #include "watched.h"
+// #include "window.h"
 import "C"
 
 import (

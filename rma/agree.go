@@ -1,6 +1,6 @@
 package rma
 
-// #include "binding.h"
+// #include "collective.h"
 import "C"
 
 import (
@@ -29,7 +29,7 @@ func (c *Comm) Agree(ctx context.Context, flags uint16) (uint16, error) {
 	}
 	flags, err = a.Wait(ctx)
 	if !a.done {
-		_ = c.Revoke() // this rank is out of step for good; ctx says why
+		c.giveUp()
 	}
 	return flags, err
 }

@@ -1,7 +1,10 @@
-// Nonblocking collectives, which a context can stop waiting for.
 #include <stdlib.h>
+#include <string.h>
 
-#include "binding.h"
+#include "collective.h"
+#include "quirks.h"
+#include "thread.h"
+#include "ulfm.h"
 
 // One allocation holds the header, the counts and the data; free releases it.
 rma_collective *rma_collective_new(size_t bytes, int ranks) {
@@ -24,10 +27,21 @@ static MPI_Datatype datatype(int number, int width) {
     }
 }
 
-// MPICH 4.0 orders unsigned values as if they were signed. Flipping the top bit
-// before and after makes the signed order the right one on any MPI.
+// The vectors are long enough for MPI's vectorised operations to take part.
+bool rma_misorders_unsigned(void) {
+    enum { WORDS = 17 };
+    for (int width = 1; width <= 8; width *= 2) {
+        uint64_t highest[WORDS], result[WORDS] = {0};
+        memset(highest, 0xff, sizeof highest);
+        int code = MPI_Reduce_local(highest, result, sizeof result / width, datatype(RMA_UNSIGNED, width), MPI_MAX);
+        if (code != MPI_SUCCESS || memcmp(highest, result, sizeof result) != 0) return true;
+    }
+    return false;
+}
+
+// Flipping the top bit before and after makes the signed order the unsigned one.
 static bool flips(const rma_collective *c) {
-    return c->kind == RMA_ALLREDUCE && c->number == RMA_UNSIGNED && c->op != RMA_SUM;
+    return rma_quirks.unsigned_order && c->kind == RMA_ALLREDUCE && c->number == RMA_UNSIGNED && c->op != RMA_SUM;
 }
 
 static void flip(rma_collective *c) {

@@ -1,7 +1,7 @@
 package rma
 
 // #include <stdlib.h>
-// #include "binding.h"
+// #include "collective.h"
 import "C"
 
 import (
@@ -84,9 +84,10 @@ func (op collective) run(ctx context.Context, c *Comm, result func([]byte)) erro
 		case state.code != C.RMA_PENDING:
 			return c.spread(failure(state))
 		case ctx.Err() != nil:
-			_ = c.Revoke() // this rank is out of step for good; ctx says why
+			c.giveUp()
 			return ctx.Err()
 		}
+		c.inherit()
 	}
 }
 

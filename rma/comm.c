@@ -1,5 +1,19 @@
-// Communicators, and what ULFM knows about them.
-#include "binding.h"
+#include "comm.h"
+#include "quirks.h"
+#include "thread.h"
+#include "tied.h"
+#include "ulfm.h"
+
+bool rma_whole_job_attached;
+
+// MAKE is a call that makes a communicator.
+#define MAKE(call)          \
+    ({                      \
+        rma_suspend_han();  \
+        int made_ = (call); \
+        rma_resume_han();   \
+        made_;              \
+    })
 
 static rma_result describe(rma_comm *out) {
     TRY(MPI_Comm_set_errhandler, out->handle, MPI_ERRORS_RETURN);
@@ -11,16 +25,41 @@ static rma_result describe(rma_comm *out) {
 
 rma_result rma_dup(MPI_Comm comm, rma_comm *out) {
     ENTER();
-    TRY(MPI_Comm_dup, comm, &out->handle);
-    return describe(out);
+    int code = MAKE(MPI_Comm_dup(comm, &out->handle));
+    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Comm_dup") : describe(out);
 }
 
+// A death can fail MPI_Comm_dup on some ranks only, for which the others would
+// then wait on the copy. So all agree on the outcome.
+static rma_result copy_on_all_or_none(MPI_Comm comm, rma_comm *out) {
+    int code = MAKE(MPI_Comm_dup(comm, &out->handle)), all_made = code == MPI_SUCCESS;
+    if (rma_ulfm.on) {
+        MPI_Request request;
+        int agreed = rma_ulfm.iagree(comm, &all_made, &request);
+        if (agreed == MPI_SUCCESS) agreed = MPI_Wait(&request, MPI_STATUS_IGNORE);
+        if (agreed != MPI_SUCCESS && !rma_means_death(agreed)) return RMA_FAIL(agreed, "MPIX_Comm_iagree");
+        if (!all_made && (code == MPI_SUCCESS || agreed != MPI_SUCCESS)) code = RMA_DEAD;
+    }
+    return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Comm_dup") : describe(out);
+}
+
+// The host's error handler, which by default aborts, is set aside meanwhile.
 static rma_result adopt(MPI_Comm comm, rma_comm *out) {
     int relation;
+    MPI_Errhandler handler;
     TRY(MPI_Comm_compare, comm, MPI_COMM_WORLD, &relation);
-    TRY(MPI_Comm_dup, comm, &out->handle);
-    if (relation != MPI_UNEQUAL) rma_whole_job_attached = true;
-    return describe(out);
+    if (relation != MPI_UNEQUAL && !rma_whole_job_attached) {
+        rma_whole_job_attached = true;
+        // All ranks of a communicator must choose alike. Only now is that so for
+        // those that the host makes, and han can stay off for good.
+        rma_suspend_han();
+    }
+    TRY(MPI_Comm_get_errhandler, comm, &handler);
+    MPI_Comm_set_errhandler(comm, MPI_ERRORS_RETURN);
+    rma_result result = copy_on_all_or_none(comm, out);
+    MPI_Comm_set_errhandler(comm, handler);
+    MPI_Errhandler_free(&handler);
+    return result;
 }
 
 rma_result rma_world(rma_comm *out) {
@@ -45,25 +84,27 @@ rma_result rma_subset(MPI_Comm comm, const int *ranks, int count, int tag, rma_c
     int code = MPI_Group_incl(whole, count, ranks, &part);
     MPI_Group_free(&whole);
     if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPI_Group_incl");
-    code = MPI_Comm_create_group(comm, part, tag, &out->handle);
+    code = MAKE(MPI_Comm_create_group(comm, part, tag, &out->handle));
     MPI_Group_free(&part);
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPI_Comm_create_group") : describe(out);
 }
 
 rma_result rma_split(MPI_Comm comm, int color, int key, rma_comm *out) {
     ENTER();
-    TRY(MPI_Comm_split, comm, color < 0 ? MPI_UNDEFINED : color, key, &out->handle);
+    int code = MAKE(MPI_Comm_split(comm, color < 0 ? MPI_UNDEFINED : color, key, &out->handle));
+    if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPI_Comm_split");
     return color < 0 ? RMA_OK : describe(out);
 }
 
 rma_result rma_shrink(MPI_Comm comm, rma_comm *out) {
     ENTER();
-    int code = rma_ulfm.shrink(comm, &out->handle);
+    int code = MAKE(rma_ulfm.shrink(comm, &out->handle));
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPIX_Comm_shrink") : describe(out);
 }
 
 rma_result rma_comm_free(MPI_Comm comm) {
     ENTER();
+    rma_end_ties(comm, false);
     TRY(MPI_Comm_free, &comm);
     return RMA_OK;
 }
@@ -81,33 +122,22 @@ rma_result rma_members(MPI_Comm comm, int size, int *world_ranks) {
     return RMA_FAIL(code, "MPI_Group_translate_ranks");
 }
 
+rma_result rma_tie(MPI_Comm comm, int fortran) {
+    ENTER();
+    MPI_Comm theirs = MPI_Comm_f2c(fortran);
+    if (theirs == (MPI_Comm)0) return RMA_FAIL(MPI_ERR_COMM, "MPI_Comm_f2c");
+    return theirs == MPI_COMM_NULL || !rma_ulfm.on ? RMA_OK : rma_add_tie(comm, theirs);
+}
+
 rma_result rma_revoke(MPI_Comm comm) {
     ENTER();
+    rma_end_ties(comm, true);
     return rma_ulfm.on ? RMA_FAIL(rma_ulfm.revoke(comm), "MPIX_Comm_revoke") : RMA_OK;
 }
 
 rma_result rma_revoked(MPI_Comm comm, int *revoked) {
     ENTER();
     return rma_ulfm.on ? RMA_FAIL(rma_ulfm.is_revoked(comm, revoked), "MPIX_Comm_is_revoked") : RMA_OK;
-}
-
-// Sets dead[rank] for each rank of comm known to have failed. *count is how
-// many are set already, which spares the work when nothing has changed.
-rma_result rma_mark_failed(MPI_Comm comm, bool *dead, int *count) {
-    if (!rma_ulfm.on) return RMA_OK;
-    MPI_Group failed, whole;
-    int size, code = rma_ulfm.get_failed(comm, &failed);
-    if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPIX_Comm_get_failed");
-    TRY(MPI_Group_size, failed, &size);
-    if (size != *count) {
-        TRY(MPI_Comm_group, comm, &whole);
-        for (int i = 0, rank; i < size; i++)
-            if (MPI_Group_translate_ranks(failed, 1, &i, whole, &rank) == MPI_SUCCESS && rank >= 0) dead[rank] = true;
-        MPI_Group_free(&whole);
-        *count = size;
-    }
-    if (failed != MPI_GROUP_EMPTY) MPI_Group_free(&failed);
-    return RMA_OK;
 }
 
 rma_result rma_failed(MPI_Comm comm, bool *dead, int *count) {

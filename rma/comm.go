@@ -1,6 +1,6 @@
 package rma
 
-// #include "binding.h"
+// #include "comm.h"
 import "C"
 
 import (
@@ -18,11 +18,19 @@ type WorldRank int
 
 // Comm is a communicator. All ranks must make their collective calls on it in
 // the same order.
+//
+// What [Comm.Dup], [Comm.Split] and [Comm.Subset] make from a communicator is
+// revoked with it, and so is what is made from those. A recovery thus reaches
+// ranks that wait on any of them. [Comm.Detach] ends that.
 type Comm struct {
 	c       C.rma_comm
 	members []WorldRank
 	freed   bool
 	revoked atomic.Bool
+
+	parent   atomic.Pointer[Comm] // written under lineage
+	derived  map[*Comm]bool       // under lineage
+	farewell *farewell            // of the recovery that c stems from, if any
 }
 
 var (
@@ -63,6 +71,7 @@ func (c *Comm) Err() error {
 	if c.freed {
 		return ErrClosed
 	}
+	c.inherit()
 	var revoked C.int
 	if err := check(C.rma_revoked(c.c.handle, &revoked)); err != nil {
 		return err
@@ -74,8 +83,9 @@ func (c *Comm) Err() error {
 	return nil
 }
 
-// usable is the part of Err that needs no call into MPI.
+// usable is the part of Err that the call which follows would not find out.
 func (c *Comm) usable() error {
+	c.inherit()
 	switch {
 	case c.freed:
 		return ErrClosed
@@ -121,7 +131,7 @@ func (c *Comm) Dup() (*Comm, error) {
 	}
 	var out C.rma_comm
 	dup, err := newComm(C.rma_dup(c.c.handle, &out), &out)
-	return dup, c.spread(err)
+	return c.derive(dup), c.spread(err)
 }
 
 // Split returns a communicator of the ranks that give the same color, numbered
@@ -136,7 +146,7 @@ func (c *Comm) Split(color, key int32) (*Comm, error) {
 		return nil, c.spread(check(result))
 	}
 	part, err := newComm(result, &out)
-	return part, c.spread(err)
+	return c.derive(part), c.spread(err)
 }
 
 // subsetTag keeps Subset's traffic apart from exchanges, as Open MPI does not.
@@ -144,7 +154,7 @@ const subsetTag = MaxTag + 1
 
 // Subset returns a communicator of the listed ranks, numbered in that order.
 // Only they call it, with equal lists, so the others may be dead. Without ULFM
-// it works on a revoked communicator too.
+// it works on a revoked communicator too, and the result is then not revoked.
 //
 // Open MPI 5.0 may never return from it if a listed rank dies. Under ULFM, use
 // [Comm.Shrink] and [Comm.Split].
@@ -164,22 +174,23 @@ func (c *Comm) Subset(ranks []int) (*Comm, error) {
 	}
 	var out C.rma_comm
 	subset, err := newComm(C.rma_subset(c.c.handle, &list[0], C.int(len(list)), subsetTag, &out), &out)
-	return subset, c.spread(err)
+	if err == nil && !info.ULFM && c.revoked.Load() {
+		return subset, subset.succeed(c)
+	}
+	return c.derive(subset), c.spread(err)
 }
 
-// Revoke makes collectives on c fail with [ErrRankFailed] from now on. Under
-// ULFM it does so on every rank, and interrupts calls in progress; otherwise
-// on this rank alone. It is not collective, and leaves the job [Damaged].
+// Revoke makes collectives on c, and on what was derived from it, fail with
+// [ErrRankFailed] from now on. Under ULFM it does so on every rank, and
+// interrupts calls in progress; otherwise on this rank alone. It is not
+// collective, and leaves the job [Damaged].
 func (c *Comm) Revoke() error {
 	if c.freed {
 		return ErrClosed
 	}
-	if err := check(C.rma_revoke(c.c.handle)); err != nil {
-		return err
-	}
-	c.revoked.Store(true)
-	damaged.Store(true)
-	return nil
+	lineage.Lock()
+	defer lineage.Unlock()
+	return c.revokeTree()
 }
 
 // Shrink returns a communicator of c's living ranks, in the same order. It is
@@ -228,9 +239,11 @@ func (c *Comm) Failed() ([]int, error) {
 func (c *Comm) Free() error {
 	switch err := c.Err(); {
 	case errors.Is(err, ErrRankFailed):
+		_ = c.Revoke() // which passes another rank's revocation on to what c leaves behind
 	case err != nil:
 		return err
 	default:
+		c.bequeath()
 		if err := check(C.rma_comm_free(c.c.handle)); err != nil {
 			return err
 		}

@@ -27,9 +27,13 @@
 // rank is left waiting. One collective may fail on some ranks and succeed on
 // others; [Comm.Agree] gives every survivor the same answer.
 //
-// Under ULFM the package also puts a SIGSEGV handler in front of the runtime's.
-// It steps over one known crash of Open MPI 5.0, in the holder of a TCP get
-// whose reader has died, and passes every other fault on.
+// # Workarounds
+//
+// Each MPI gets the workarounds that its release needs, and
+// RMASTORE_SKIP_WORKAROUNDS switches them off by name. Under ULFM one of them,
+// tcp-crash, puts a SIGSEGV handler in front of the runtime's. It steps over one
+// known crash of Open MPI 5, in the holder of a TCP get whose reader has died,
+// and passes every other fault on.
 package rma
 
 // #cgo CFLAGS: -Wall -Wno-unused-parameter

@@ -1,6 +1,7 @@
 package rma
 
-// #include "binding.h"
+// #include "library.h"
+// #include "ulfm.h"
 import "C"
 
 import (

@@ -1,9 +1,10 @@
-// A list of sends and receives, posted in order and a bounded number at a time.
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "binding.h"
+#include "exchange.h"
+#include "thread.h"
+#include "ulfm.h"
 
 enum { MAX_POSTED = 1024, MAX_STAGED_BYTES = 4 << 20 };
 
@@ -75,13 +76,15 @@ static bool advance(rma_exchange *x) {
     return x->posted + x->finished != before;
 }
 
-bool rma_advance_exchanges(void) {
+static bool advance_all(void) {
     bool moved = false;
     pthread_mutex_lock(&mutex);
     for (rma_exchange *x = background; x; x = x->next) moved |= advance(x);
     pthread_mutex_unlock(&mutex);
     return moved;
 }
+
+rma_result rma_serve_in_background(void) { return rma_start_progress_thread(advance_all); }
 
 rma_result rma_exchange_start(rma_exchange *x, bool in_background) {
     ENTER();

@@ -1,7 +1,8 @@
 package rma
 
 // #include <stdlib.h>
-// #include "binding.h"
+// #include "exchange.h"
+// #include "thread.h"
 import "C"
 
 import (
@@ -93,6 +94,7 @@ func (e *Exchange) advance(budget C.int64_t) (bool, error) {
 	state := C.rma_exchange_wait(e.x, budget)
 	switch {
 	case state.code == C.RMA_PENDING:
+		e.comm.inherit()
 		return false, nil
 	case refused(state):
 		return false, failure(state)

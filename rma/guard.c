@@ -7,10 +7,12 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <signal.h>
+#include <stdbool.h>
+#include <stdint.h>
 #include <string.h>
 #include <ucontext.h>
 
-#include "binding.h"
+#include "guard.h"
 
 // The callback's fourth argument: OPAL_ERR_UNREACH.
 enum { UNREACHABLE = -12 };
@@ -41,14 +43,25 @@ static bool return_from_null_callback(mcontext_t *machine) {
 }
 
 static void on_fault(int number, siginfo_t *info, void *context) {
-    if (!return_from_null_callback(&((ucontext_t *)context)->uc_mcontext)) before.sa_sigaction(number, info, context);
+    if (return_from_null_callback(&((ucontext_t *)context)->uc_mcontext)) return;
+    bool sent = info->si_code <= 0;
+    if (before.sa_handler == SIG_IGN && sent) return;
+    if (before.sa_handler == SIG_DFL || before.sa_handler == SIG_IGN || before.sa_flags & SA_RESETHAND) {
+        // Only the kernel can do these. A fault happens again once this returns.
+        sigaction(number, &before, NULL);
+        if (sent) raise(number);
+    } else if (before.sa_flags & SA_SIGINFO) {
+        before.sa_sigaction(number, info, context);
+    } else {
+        before.sa_handler(number);
+    }
 }
 
-// The handler before is normally the Go runtime's, whose flags and mask this keeps.
+// The guard keeps the stack and the mask of the handler before it.
 void rma_guard(void) {
     sigaction(SIGSEGV, NULL, &before);
-    if (!(before.sa_flags & SA_SIGINFO)) return;
     struct sigaction guard = before;
     guard.sa_sigaction = on_fault;
+    guard.sa_flags = (before.sa_flags | SA_SIGINFO) & ~SA_RESETHAND;
     sigaction(SIGSEGV, &guard, NULL);
 }

@@ -1,42 +1,24 @@
-// Starting and ending MPI, and what differs between implementations.
 #define _GNU_SOURCE
-#include <dlfcn.h>
 #include <pthread.h>
-#include <signal.h>
-#include <string.h>
 #include <time.h>
 
-#include "binding.h"
+#include "library.h"
+#include "comm.h"
+#include "guard.h"
+#include "quirks.h"
+#include "signals.h"
+#include "thread.h"
+#include "ulfm.h"
+#include "window.h"
 
-rma_ulfm_calls rma_ulfm;
-
-bool rma_is_open_mpi(void) {
-#ifdef OPEN_MPI
-    return true;
+int rma_header(void) {
+#if defined(OPEN_MPI)
+    return RMA_OPEN_MPI_HEADER;
+#elif defined(MPICH_VERSION)
+    return RMA_MPICH_HEADER;
 #else
-    return false;
+    return RMA_OTHER_HEADER;
 #endif
-}
-
-static void find_ulfm(void) {
-    const bool *enabled = dlsym(RTLD_DEFAULT, "ompi_ftmpi_enabled");
-    rma_ulfm.revoke = dlsym(RTLD_DEFAULT, "MPIX_Comm_revoke");
-    rma_ulfm.is_revoked = dlsym(RTLD_DEFAULT, "MPIX_Comm_is_revoked");
-    rma_ulfm.shrink = dlsym(RTLD_DEFAULT, "MPIX_Comm_shrink");
-    rma_ulfm.iagree = dlsym(RTLD_DEFAULT, "MPIX_Comm_iagree");
-    rma_ulfm.get_failed = dlsym(RTLD_DEFAULT, "MPIX_Comm_get_failed");
-    rma_ulfm.on = enabled && *enabled && rma_ulfm.revoke && rma_ulfm.is_revoked && rma_ulfm.shrink &&
-                  rma_ulfm.iagree && rma_ulfm.get_failed;
-}
-
-// Open MPI 5's MPI_ERR_PROC_FAILED, MPI_ERR_PROC_FAILED_PENDING and
-// MPI_ERR_REVOKED, which the header of 4.1 does not have.
-enum { FIRST_ULFM_CLASS = 75, LAST_ULFM_CLASS = 77 };
-
-bool rma_means_death(int code) {
-    int class;
-    return rma_ulfm.on && code > 0 && MPI_Error_class(code, &class) == MPI_SUCCESS && class >= FIRST_ULFM_CLASS &&
-           class <= LAST_ULFM_CLASS;
 }
 
 int rma_describe(int code, char *text) {
@@ -46,25 +28,14 @@ int rma_describe(int code, char *text) {
     return class;
 }
 
-// UCX and PSM2 take over fault signals as they load, which would turn a Go
-// panic into an abort. Go's preemption signal can interrupt registration.
 static int init_keeping_signals(int level, int *provided) {
-    static const int kept[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT, SIGHUP, SIGINT, SIGTERM};
-    enum { KEPT = sizeof kept / sizeof *kept };
-    struct sigaction handlers[KEPT];
-    sigset_t preemption, mask;
-    for (int i = 0; i < KEPT; i++) sigaction(kept[i], NULL, &handlers[i]);
-    sigemptyset(&preemption);
-    sigaddset(&preemption, SIGURG);
-    pthread_sigmask(SIG_BLOCK, &preemption, &mask);
+    rma_note_handlers();
+    sigset_t mask = rma_block_preemption();
     int code = MPI_Init_thread(NULL, NULL, level, provided);
     pthread_sigmask(SIG_SETMASK, &mask, NULL);
-    for (int i = 0; i < KEPT; i++) sigaction(kept[i], &handlers[i], NULL);
+    if (rma_quirks.fault_signals) rma_restore_handlers();
     return code;
 }
-
-static bool mpich_over_ucx;
-bool rma_whole_job_attached;
 
 // As it ends, MPICH flushes its UCX connections and then waits for the other
 // ranks without serving them. Over TCP, a rank that answers such a flush before
@@ -80,12 +51,12 @@ static int on_finalize(MPI_Comm comm, int key, void *value, void *state) {
     rma_dismiss();
     // MPICH aborts if it ends with a window open. Since it survives no death,
     // the ranks that a store had to leave a window open for are all here.
-    if (!rma_is_open_mpi()) rma_free_all_windows();
-    if (mpich_over_ucx) fall_silent();
+    if (rma_quirks.open_windows) rma_free_all_windows();
+    if (rma_quirks.ucx_finalize) fall_silent();
     return MPI_SUCCESS;
 }
 
-rma_result rma_start(int level, rma_library *library) {
+rma_result rma_start(int level, bool owns_signals, rma_library *library) {
     int initialized, finalized, is_main, length, key;
     TRY(MPI_Finalized, &finalized);
     if (finalized) return RMA_FAIL(RMA_NOT_RUNNING, NULL);
@@ -103,21 +74,55 @@ rma_result rma_start(int level, rma_library *library) {
     // MPI deletes the attributes of MPI_COMM_SELF first of all when it ends.
     TRY(MPI_Comm_create_keyval, MPI_COMM_NULL_COPY_FN, on_finalize, &key, NULL);
     TRY(MPI_Comm_set_attr, MPI_COMM_SELF, key, NULL);
-    TRY(MPI_Get_library_version, library->version, &length);
+    TRY(MPI_Comm_size, MPI_COMM_WORLD, &library->world_size);
     TRY(MPI_Get_processor_name, library->host, &length);
-    find_ulfm();
-    mpich_over_ucx = strstr(library->version, "ch4:ucx");
+    rma_find_ulfm();
+    rma_quirks.han &= rma_ulfm.on;
+    if (rma_quirks.hydra_signal && owns_signals) rma_restore_usr1();
+    if (rma_quirks.sigpipe) rma_tolerate_sigpipe();
+    if (rma_quirks.tcp_crash && rma_ulfm.on) rma_guard();
     library->started = !initialized;
     library->ulfm = rma_ulfm.on;
     rma_admit(library->level);
     return RMA_OK;
 }
 
-rma_result rma_finalize(bool call_mpi) {
+rma_result rma_finalize(void) {
     rma_result allowed = rma_check();
     if (allowed.code) return allowed;
     rma_dismiss();
-    if (call_mpi) TRY(MPI_Finalize);
+    TRY(MPI_Finalize);
+    return RMA_OK;
+}
+
+static void wait_until(MPI_Request *request, int64_t deadline) {
+    enum { TESTS_A_NAP = 16, NAP_NS = 200 * 1000 };
+    for (int done = 0, tests = 1; MPI_Test(request, &done, MPI_STATUS_IGNORE) == MPI_SUCCESS && !done; tests++) {
+        if (tests % TESTS_A_NAP) continue;
+        if (rma_now_ns() >= deadline) return;
+        nanosleep(&(struct timespec){.tv_nsec = NAP_NS}, NULL);
+    }
+}
+
+// Stands in for MPI_Finalize: it serves MPI until the other survivors are here
+// too, and so have received all that they are going to. Under ULFM those are
+// the whole job's. A rank that knows of no death is in MPI_Finalize instead,
+// whose first step is an agreement on the same communicator. Without ULFM they
+// are the ranks of comms.
+rma_result rma_linger(const MPI_Comm *comms, int count, int64_t limit_ns) {
+    static int flags = 1; // MPI may write here after the limit
+    rma_result allowed = rma_check();
+    if (allowed.code) return allowed;
+    rma_dismiss();
+    int64_t deadline = rma_now_ns() + limit_ns;
+    MPI_Request requests[count + 1];
+    int started = 0;
+    if (rma_ulfm.on) {
+        MPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN);
+        started += rma_ulfm.iagree(MPI_COMM_WORLD, &flags, requests) == MPI_SUCCESS;
+    }
+    for (int i = 0; i < count; i++) started += MPI_Ibarrier(comms[i], &requests[started]) == MPI_SUCCESS;
+    for (int i = 0; i < started; i++) wait_until(&requests[i], deadline);
     return RMA_OK;
 }
 

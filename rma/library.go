@@ -1,19 +1,23 @@
 package rma
 
-// #include "binding.h"
+// #include "comm.h"
+// #include "exchange.h"
+// #include "library.h"
+// #include "thread.h"
 import "C"
 
 import (
 	"errors"
 	"os"
-	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
+	"github.com/rmastore/rmastore/internal/base/adapter"
 	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/base/quirk"
 )
 
 func init() { runtime.LockOSThread() }
@@ -40,6 +44,7 @@ type Info struct {
 	Version     string // the library's own first line about itself
 	Host        string // MPI's name for this node
 	ThreadLevel string // "single", "funneled", "serialized" or "multiple"
+	WorldSize   int    // the ranks that the job started with
 	ULFM        bool   // deaths are detected and reported
 	PinsMemory  bool   // the node has an adapter that registers the memory it moves
 }
@@ -47,7 +52,8 @@ type Info struct {
 var (
 	starting sync.Mutex
 	info     Info
-	started  bool // this package called MPI_Init
+	started  bool  // this package called MPI_Init
+	misfit   error // why the MPI that has started is not the job's
 	// damaged is set once ranks may be missing from a collective, after which
 	// Open MPI cannot be finalised without the risk of a hang.
 	damaged atomic.Bool
@@ -93,6 +99,9 @@ func start(options []Option) error {
 			return err
 		}
 	}
+	if misfit != nil {
+		return misfit
+	}
 	multiple := info.ThreadLevel == "multiple"
 	if anyGoroutine && !multiple {
 		return errors.New("rma.AnyGoroutine needs MPI_THREAD_MULTIPLE, but MPI runs at " + info.ThreadLevel)
@@ -104,28 +113,33 @@ func start(options []Option) error {
 	if !multiple && (!started || info.ThreadLevel != "serialized") {
 		return errors.New("background progress needs MPI_THREAD_MULTIPLE, but MPI was started at " + info.ThreadLevel)
 	}
-	return check(C.rma_start_progress_thread())
+	return check(C.rma_serve_in_background())
 }
 
 func startOnce(level C.int) error {
+	if err := chooseWorkarounds(); err != nil {
+		return err
+	}
 	runtime.LockOSThread()
 	var library C.rma_library
-	if err := check(C.rma_start(level, &library)); err != nil {
+	if err := check(C.rma_start(level, C.bool(!offheap.HostOwned.Load()), &library)); err != nil {
 		runtime.UnlockOSThread()
 		return err
 	}
-	if bool(library.ulfm) && !offheap.HostOwned.Load() { // a C host keeps its signals
-		C.rma_guard()
+	probeQuirks()
+	if err := linked().CheckWorldSize(int(library.world_size)); err != nil {
+		misfit = &Error{Call: "MPI_Init", Rank: -1, cause: err}
 	}
-	version, _, _ := strings.Cut(C.GoString(&library.version[0]), "\n")
+	version, _, _ := strings.Cut(Linked(), "\n")
 	version, _, _ = strings.Cut(version, ",")
 	started = bool(library.started)
 	info = Info{
 		Version:     strings.Join(strings.Fields(version), " "),
 		Host:        C.GoString(&library.host[0]),
 		ThreadLevel: threadLevels[library.level],
+		WorldSize:   int(library.world_size),
 		ULFM:        bool(library.ulfm),
-		PinsMemory:  adapterPresent(),
+		PinsMemory:  adapter.PinsMemory("/"),
 	}
 	return nil
 }
@@ -141,24 +155,12 @@ func threadLevel(anyGoroutine, progress bool) C.int {
 		// them when it writes to a dead rank's socket.
 		return C.MPI_THREAD_SINGLE
 	}
-	_, err := os.Stat("/dev/infiniband")
 	osc := os.Getenv("OMPI_MCA_osc")
-	mayUseUCX := err == nil || osc == "ucx" || os.Getenv("OMPI_MCA_pml") == "ucx"
-	if !bool(C.rma_is_open_mpi()) || mayUseUCX && osc != "pt2pt" {
+	mayUseUCX := slices.ContainsFunc(adapter.Kinds("/"), adapter.Kind.ServedByUCX) || osc == "ucx" || os.Getenv("OMPI_MCA_pml") == "ucx"
+	if !linked().Needs(quirk.Pt2ptThreads) || mayUseUCX && osc != "pt2pt" {
 		return C.MPI_THREAD_MULTIPLE
 	}
 	return C.MPI_THREAD_SERIALIZED
-}
-
-// adapterPresent looks for devices that pin memory. Open MPI may open one only
-// with its first window, so a device that this process could open counts.
-func adapterPresent() bool {
-	for _, pattern := range []string{"/dev/infiniband/uverbs*", "/dev/hfi1*", "/dev/cxi*", "/dev/kgni*", "/dev/knem", "/dev/xpmem"} {
-		if found, _ := filepath.Glob(pattern); len(found) > 0 {
-			return true
-		}
-	}
-	return false
 }
 
 // Library describes the MPI in use. It is zero before [Init] or [Attach].
@@ -173,22 +175,28 @@ func Library() Info {
 func Progress() error { return check(C.rma_progress()) }
 
 // Damaged reports whether this process knows of a dead rank, or has given a
-// collective up. A host program that started Open MPI should then exit without
-// MPI_Finalize, which may wait for the dead for ever.
+// collective up. A host program that started Open MPI should then call
+// [Finalize] and exit without MPI_Finalize, which may wait for the dead for ever.
 func Damaged() bool { return damaged.Load() }
 
 // Finalize ends MPI if [Init] started it, and otherwise leaves that to the
-// host program. Once the job is [Damaged], whoever started Open MPI, it only
-// stops this package's use of it, and the process exits as it is.
+// host program.
+//
+// Once the job is [Damaged], whoever started Open MPI, it stops this package's
+// use of it instead, and the process exits as it is. So that this rank's last
+// messages still arrive, it first waits until the other survivors are in
+// Finalize too: for at most 30 seconds, or RMASTORE_LINGER_SECONDS.
 func Finalize() error {
 	starting.Lock()
 	defer starting.Unlock()
-	safe := !Damaged() || !bool(C.rma_is_open_mpi())
-	if !started && safe {
+	if Damaged() && lingers() {
+		return linger()
+	}
+	if !started {
 		return nil
 	}
 	// A death at the very end costs the survivors nothing.
-	if err := check(C.rma_finalize(C.bool(safe))); !errors.Is(err, ErrRankFailed) {
+	if err := check(C.rma_finalize()); !errors.Is(err, ErrRankFailed) {
 		return err
 	}
 	return nil

@@ -7,7 +7,8 @@
 // will not wait. The flush alone says that the bytes may be used.
 #include <string.h>
 
-#include "binding.h"
+#include "sight.h"
+#include "thread.h"
 
 // A get shorter than a mark could match it by chance. It is made twice, onto
 // opposite marks, which cannot both match.

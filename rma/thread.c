@@ -1,11 +1,11 @@
-// Which threads may call MPI, and the thread that calls it in the background.
 #define _GNU_SOURCE
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <time.h>
 
-#include "binding.h"
+#include "thread.h"
+#include "quirks.h"
 
 enum { UNLOCKED, LOCKED };
 enum { IDLE_SLEEP_NS = 200 * 1000, BUSY_NS = 20 * 1000 };
@@ -15,6 +15,7 @@ static atomic_int waiting; // callers queued for the turn, which the progress th
 static pthread_t owner, progress_thread;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 static MPI_Comm progress_comm;
+static bool (*background_work)(void);
 
 static int64_t read_ns(clockid_t clock) {
     struct timespec t;
@@ -54,8 +55,8 @@ rma_result rma_check(void) {
 // communicator that no death can fail; MPICH would answer that one at once.
 static int turn_engine(void) {
     int found;
-    MPI_Comm comm = rma_is_open_mpi() ? progress_comm : MPI_COMM_WORLD;
-    return MPI_Iprobe(MPI_ANY_SOURCE, rma_is_open_mpi() ? 0 : 32767, comm, &found, MPI_STATUS_IGNORE);
+    MPI_Comm comm = rma_quirks.self_probe ? MPI_COMM_WORLD : progress_comm;
+    return MPI_Iprobe(MPI_ANY_SOURCE, rma_quirks.self_probe ? 32767 : 0, comm, &found, MPI_STATUS_IGNORE);
 }
 
 static rma_result need_progress_comm(void) {
@@ -88,7 +89,7 @@ static void *progress(void *unused) {
             }
             // MPI does not say whether it served anyone, but the time it took does.
             int64_t before = read_ns(CLOCK_THREAD_CPUTIME_ID);
-            busy = rma_advance_exchanges();
+            busy = background_work();
             turn_engine();
             busy |= read_ns(CLOCK_THREAD_CPUTIME_ID) - before > BUSY_NS;
             pthread_mutex_unlock(&turn);
@@ -98,7 +99,7 @@ static void *progress(void *unused) {
     return unused;
 }
 
-rma_result rma_start_progress_thread(void) {
+rma_result rma_start_progress_thread(bool (*work)(void)) {
     ENTER();
     if (progressing || confined) return RMA_OK;
     rma_result made = need_progress_comm();
@@ -107,6 +108,7 @@ rma_result rma_start_progress_thread(void) {
     sigfillset(&all);
     sigdelset(&all, SIGSEGV); // for guard.c
     pthread_sigmask(SIG_SETMASK, &all, &before);
+    background_work = work;
     progressing = true;
     if (pthread_create(&progress_thread, NULL, progress, NULL) != 0) progressing = false;
     pthread_sigmask(SIG_SETMASK, &before, NULL);

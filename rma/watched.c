@@ -4,7 +4,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "binding.h"
+#include "watched.h"
+#include "sight.h"
+#include "thread.h"
+#include "ulfm.h"
 
 static void push(rma_landing **list, rma_landing *l) { l->next = *list, *list = l; }
 

@@ -1,11 +1,13 @@
-// Windows, and the transfers that go straight to and from the caller's memory.
 #define _GNU_SOURCE
 #include <pthread.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "binding.h"
+#include "window.h"
+#include "quirks.h"
+#include "signals.h"
+#include "thread.h"
+#include "watched.h"
 
 static rma_window *windows;
 static pthread_mutex_t windows_mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -19,14 +21,13 @@ static void relink(rma_window *w, rma_window *with) {
     pthread_mutex_unlock(&windows_mutex);
 }
 
-// Go's preemption signal could interrupt the adapter's registration of the memory.
-static int create_unpreempted(MPI_Comm comm, void *memory, uint64_t bytes, MPI_Win *handle) {
-    sigset_t preemption, mask;
-    sigemptyset(&preemption);
-    sigaddset(&preemption, SIGURG);
-    sigaddset(&preemption, SIGPROF);
-    pthread_sigmask(SIG_BLOCK, &preemption, &mask);
+static int create(MPI_Comm comm, void *memory, uint64_t bytes, MPI_Win *handle) {
+    sigset_t mask = rma_block_preemption();
+    rma_begin_window_directory();
+    rma_suspend_han();
     int code = MPI_Win_create(memory, bytes, 1, MPI_INFO_NULL, comm, handle);
+    rma_resume_han();
+    rma_end_window_directory();
     pthread_sigmask(SIG_SETMASK, &mask, NULL);
     return code;
 }
@@ -34,21 +35,23 @@ static int create_unpreempted(MPI_Comm comm, void *memory, uint64_t bytes, MPI_W
 static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, rma_window **out) {
     MPI_Win handle;
     char name[MPI_MAX_OBJECT_NAME];
-    int length, code = create_unpreempted(comm, memory, bytes, &handle);
+    int length, code = create(comm, memory, bytes, &handle);
     if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPI_Win_create");
     TRY(MPI_Win_set_errhandler, handle, MPI_ERRORS_RETURN);
     // Without MPI_MODE_NOCHECK the epoch would depend on rank 0 staying alive.
     TRY(MPI_Win_lock_all, MPI_MODE_NOCHECK, handle);
     TRY(MPI_Win_get_name, handle, name, &length);
-    rma_window *w = calloc(1, sizeof *w + 2 * size * sizeof(bool));
+    rma_window *w = calloc(1, sizeof *w + 3 * size * sizeof(bool));
     if (!w) return RMA_FAIL(RMA_NO_MEMORY, "calloc");
     // Open MPI names a window after the component that serves it.
-    bool lazy = !strncmp(name, "rdma", 4) || !strncmp(name, "pt2pt", 5);
+    bool ucx = !strncmp(name, "ucx", 3), pt2pt = !strncmp(name, "pt2pt", 5);
+    bool lazy = rma_quirks.first_contact && (pt2pt || !strncmp(name, "rdma", 4));
     *w = (rma_window){.handle = handle, .comm = comm, .size = size, .dead = (bool *)(w + 1), .lazy_peers = lazy};
     w->unflushed = w->dead + size;
-    // Open MPI 5 drives UCX's single-threaded workers from whichever thread
-    // calls it, at any thread level, and UCX aborts when it notices.
-    w->by_sight = w->one_thread = !strncmp(name, "ucx", 3) && rma_ulfm.revoke;
+    w->to_flush = w->unflushed + size;
+    w->flush_as_one = pt2pt && rma_quirks.pt2pt_flush;
+    w->by_sight = ucx && rma_quirks.ucx_requests;
+    w->one_thread = ucx && rma_quirks.ucx_threads;
     relink(NULL, w);
     *out = w;
     return RMA_OK;
@@ -92,15 +95,21 @@ rma_result rma_sync(rma_window *w) {
     return RMA_OK;
 }
 
-// MPICH 4.0 over UCX returns from flushing all targets before the bytes have
-// arrived. Flushing them one by one is sound, and waits for no get that was given up.
+// Flushes each target once. Unlike a flush of all, that is sound over UCX, and
+// waits for no other rank's get that was given up.
 static int flush(rma_window *w, const rma_access *accesses, size_t count, bool remotely) {
-    if (rma_is_open_mpi() && !w->by_sight) return remotely ? MPI_Win_flush_all(w->handle) : MPI_Win_flush_local_all(w->handle);
-    int code = MPI_SUCCESS;
-    for (size_t i = 0; i < count && code == MPI_SUCCESS; i++)
-        if (i == 0 || accesses[i].rank != accesses[i - 1].rank)
-            code = (remotely ? MPI_Win_flush : MPI_Win_flush_local)(accesses[i].rank, w->handle);
-    return code;
+    if (!rma_quirks.flush_all || (w->flush_as_one && !remotely))
+        return (remotely ? MPI_Win_flush_all : MPI_Win_flush_local_all)(w->handle);
+    int first_error = MPI_SUCCESS;
+    for (size_t i = 0; i < count; i++) w->to_flush[accesses[i].rank] = true;
+    for (size_t i = 0; i < count; i++) {
+        int rank = accesses[i].rank;
+        if (!w->to_flush[rank]) continue;
+        w->to_flush[rank] = false;
+        int code = (remotely ? MPI_Win_flush : MPI_Win_flush_local)(rank, w->handle);
+        if (first_error == MPI_SUCCESS) first_error = code;
+    }
+    return first_error;
 }
 
 rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {

@@ -1,6 +1,6 @@
 package rma
 
-// #include "binding.h"
+// #include "window.h"
 import "C"
 
 import (
@@ -23,7 +23,7 @@ const (
 	probeBytes = 64 << 10
 	// maxEagerPeers is how many connections are cheap enough to make in case.
 	maxEagerPeers = 256
-	// exposeLimit bounds window creation under ULFM, which does not cover it.
+	// exposeLimit bounds making and freeing a window under ULFM, which covers neither.
 	exposeLimit = 60 * time.Second
 	// stuckStatus is the exit status of a rank that exposeLimit ends.
 	stuckStatus = 70
@@ -75,9 +75,7 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	if c.Size() == 1 {
 		return w, nil
 	}
-	if info.ULFM {
-		defer time.AfterFunc(exposeLimit, exitStuck).Stop()
-	}
+	defer exitIfStuck("MPI_Win_create")()
 	var handle *C.rma_window
 	runtime.LockOSThread()
 	defer func() {
@@ -100,9 +98,15 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	return w, nil
 }
 
-func exitStuck() {
-	fmt.Fprintln(os.Stderr, "rmastore: MPI_Win_create is stuck, most likely because a rank died inside it; ending this rank")
-	os.Exit(stuckStatus)
+// exitIfStuck ends this rank unless stop is called in time.
+func exitIfStuck(call string) (stop func() bool) {
+	if !info.ULFM {
+		return func() bool { return false }
+	}
+	return time.AfterFunc(exposeLimit, func() {
+		fmt.Fprintf(os.Stderr, "rmastore: %s is stuck, most likely because a rank died inside it; ending this rank\n", call)
+		os.Exit(stuckStatus)
+	}).Stop
 }
 
 // meetPeers learns how the transport behaves, and makes first contact with
@@ -176,7 +180,8 @@ func (w *Window) Sync() error {
 }
 
 // Free ends the window. It is collective, and hangs if a rank of the window
-// has died: after a death, leave the window as it is.
+// has died: after a death, leave the window as it is. Under ULFM, a rank that
+// is in it for a minute exits with status 70.
 func (w *Window) Free() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -185,6 +190,7 @@ func (w *Window) Free() error {
 	}
 	if w.w != nil {
 		w.calls, w.bytes = uint64(w.w.get_calls), uint64(w.w.get_bytes)
+		defer exitIfStuck("MPI_Win_free")()
 		if err := check(C.rma_window_free(w.w)); err != nil {
 			w.freed = !errors.Is(err, ErrWrongThread)
 			return err

@@ -3,13 +3,18 @@
 
 _Static_assert(sizeof(size_t) == 8, "lists of sizes are passed to Go as they are");
 
-#define GO(function, ...) (host_admit_thread(), function(__VA_ARGS__))
+// The child of a fork has none of the Go runtime's threads, and is no rank.
+static int refuse_child(void) { return fail(RMASTORE_ERR_THREAD, "the child of a fork may not call librmastore"); }
+
+#define GO_OR(in_child, function, ...) (host_forked() ? in_child : (host_admit_thread(), function(__VA_ARGS__)))
+#define GO(function, ...) GO_OR(refuse_child(), function, ##__VA_ARGS__)
 
 // Go sees a handle as the number that it is. Its exports cannot say const.
 #define ON(store, function, ...) GO(function, (uintptr_t)(store), ##__VA_ARGS__)
 
 // Outside these bounds even converting a handle makes MPI abort.
 static int need_mpi(void) {
+    if (host_forked()) return refuse_child();
     int initialized, finalized;
     MPI_Initialized(&initialized);
     MPI_Finalized(&finalized);
@@ -64,9 +69,19 @@ int rmastore_comm(rmastore_t *store, MPI_Comm *comm) {
     return code;
 }
 
+int rmastore_register_comm_fortran(rmastore_t *store, MPI_Fint comm) {
+    int code = need_mpi();
+    return code ? code : ON(store, goRegisterComm, comm);
+}
+
+int rmastore_register_comm(rmastore_t *store, MPI_Comm comm) {
+    int code = need_mpi();
+    return code ? code : ON(store, goRegisterComm, MPI_Comm_c2f(comm ? comm : MPI_COMM_NULL));
+}
+
 int rmastore_close(rmastore_t *store) { return ON(store, goClose); }
 
-int rmastore_damaged(void) { return GO(goDamaged); }
+int rmastore_damaged(void) { return GO_OR(0, goDamaged); }
 
 // Open MPI 5's MPI_ERR_PROC_FAILED, MPI_ERR_PROC_FAILED_PENDING and MPI_ERR_REVOKED.
 // The library may have been built with the header of 4.1, which lacks them.
@@ -75,9 +90,7 @@ static bool means_death(int mpi_code) { return mpi_code >= 75 && mpi_code <= 77 
 int rmastore_finalize(void) {
     int code = need_mpi();
     if (code || (code = GO(goFinalize))) return code;
-#ifdef OPEN_MPI
-    if (rmastore_damaged()) return RMASTORE_OK;
-#endif
+    if (GO(goEnded)) return RMASTORE_OK;
     code = MPI_Finalize(); // a death inside it costs the survivors nothing
     return code == MPI_SUCCESS || means_death(code) ? RMASTORE_OK : fail(RMASTORE_ERR_MPI, "MPI_Finalize failed");
 }
@@ -118,12 +131,24 @@ int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *cou
     return ON(store, goOwned, (void *)ranges, count);
 }
 
-int rmastore_detects_deaths(void) { return GO(goDetectsDeaths); }
+int rmastore_detects_deaths(void) { return GO_OR(0, goDetectsDeaths); }
 
 int rmastore_agree(rmastore_t *store, int code) { return ON(store, goAgree, code); }
 
+// The new communicator gets the error handler of the old.
 int rmastore_recover(rmastore_t *store, const int *lost, size_t count, MPI_Comm *comm) {
-    return with_comm(ON(store, goRecover, (void *)lost, count), store, comm);
+    MPI_Comm current;
+    MPI_Errhandler handler = MPI_ERRHANDLER_NULL;
+    int code = rmastore_comm(store, &current);
+    if (code || (code = ON(store, goMayCall))) return code;
+    if (current != MPI_COMM_NULL) MPI_Comm_get_errhandler(current, &handler);
+    code = with_comm(ON(store, goRecover, (void *)lost, count), store, &current);
+    if (handler != MPI_ERRHANDLER_NULL) {
+        if (!code) MPI_Comm_set_errhandler(current, handler);
+        MPI_Errhandler_free(&handler);
+    }
+    if (comm && !code) *comm = current;
+    return code;
 }
 
 int rmastore_await(rmastore_t *store, MPI_Comm *comm) { return with_comm(ON(store, goAwait), store, comm); }
@@ -154,4 +179,4 @@ int rmastore_restore(rmastore_t *store, uint64_t *version, const char **skipped)
 
 int rmastore_get_stats(rmastore_t *store, rmastore_stats *stats) { return ON(store, goStats, stats); }
 
-const char *rmastore_library_version(void) { return GO(goLibraryVersion); }
+const char *rmastore_library_version(void) { return GO_OR("unknown", goLibraryVersion); }

@@ -14,6 +14,11 @@
 static struct sigaction handlers[NSIG];
 static sigset_t loader_mask;
 static struct rlimit file_limit;
+static bool forked;
+
+static void note_fork(void) { forked = true; }
+
+bool host_forked(void) { return forked; }
 
 // The priority puts this before the Go runtime's constructor. The runtime's
 // threads all inherit the mask that it finds.
@@ -23,6 +28,7 @@ __attribute__((constructor(101))) static void before_runtime(void) {
     pthread_sigmask(SIG_SETMASK, &all, &loader_mask);
     for (int sig = 1; sig < NSIG; sig++) sigaction(sig, NULL, &handlers[sig]);
     getrlimit(RLIMIT_NOFILE, &file_limit);
+    pthread_atfork(NULL, NULL, note_fork);
 }
 
 // This comes after it, because the Go linker puts its own object first. The

@@ -8,6 +8,7 @@
 #include "rmastore.h"
 
 // host.c
+bool host_forked(void); // whether this is the child of a fork
 void host_admit_thread(void);
 void host_restore_file_limit(void);
 

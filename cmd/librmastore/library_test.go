@@ -24,7 +24,12 @@ func TestMistakes(t *testing.T) {
 
 func TestHostIsLeftAlone(t *testing.T) {
 	// Where MPI links UCX, that takes signals over as it loads, unless told not to.
-	run(t, launch.Job{Ranks: 2, Program: []string{compile(t, "testdata/host.c")}, Env: []string{"UCX_HANDLE_ERRORS=none", "UCX_ERROR_SIGNALS=", "UCX_DEBUG_SIGNO=0"}})
+	job := launch.Job{Ranks: 2, Program: []string{compile(t, "testdata/host.c")}, Env: []string{"UCX_HANDLE_ERRORS=none", "UCX_ERROR_SIGNALS=", "UCX_DEBUG_SIGNO=0"}}
+	run(t, job)
+	if mpitest.Launcher(t).ULFM {
+		job.Env = append(job.Env, "RMASTORE_SKIP_WORKAROUNDS=tcp-crash")
+		run(t, job)
+	}
 }
 
 func TestDeaths(t *testing.T) {

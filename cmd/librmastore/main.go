@@ -9,6 +9,7 @@ package main
 import "C"
 
 import (
+	"errors"
 	"sync"
 
 	"github.com/rmastore/rmastore/internal/base/offheap"
@@ -64,6 +65,11 @@ func goProgress() C.int { return guard(rma.Progress) }
 
 //export goFinalize
 func goFinalize() C.int { return guard(rma.Finalize) }
+
+// goEnded reports whether goFinalize has taken the place of MPI_Finalize.
+//
+//export goEnded
+func goEnded() C.int { return truth(rma.Damaged() && errors.Is(rma.Progress(), rma.ErrClosed)) }
 
 func truth(b bool) C.int {
 	if b {

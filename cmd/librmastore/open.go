@@ -124,6 +124,17 @@ func goComm(id C.uintptr_t, out *C.int) C.int {
 	})
 }
 
+//export goRegisterComm
+func goRegisterComm(id C.uintptr_t, theirs C.int) C.int {
+	return on(id, func(h *handle) error {
+		comm := h.store.Comm()
+		if comm == nil {
+			return invalidf("a waiting spare has no communicator to derive others from")
+		}
+		return comm.Register(int(theirs))
+	})
+}
+
 //export goClose
 func goClose(id C.uintptr_t) C.int {
 	return on(id, func(h *handle) error {
@@ -139,10 +150,13 @@ func goClose(id C.uintptr_t) C.int {
 	})
 }
 
-// freeComms frees nothing in a damaged job, where MPI_Comm_free lacks some ranks.
+// freeComms leaves a communicator that has a dead rank, since MPI_Comm_free is collective.
 func freeComms(comms ...*rma.Comm) (err error) {
 	for _, comm := range slices.Compact(comms) {
-		if comm != nil && !rma.Damaged() {
+		if comm == nil {
+			continue
+		}
+		if failed, unknown := comm.Failed(); unknown == nil && len(failed) == 0 {
 			err = errors.Join(err, comm.Free())
 		}
 	}

@@ -5,6 +5,7 @@ import "C"
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"unsafe"
 
@@ -39,6 +40,18 @@ func goAgree(id C.uintptr_t, code C.int) C.int {
 			mine = fmt.Errorf("code %d was given to rmastore_agree: %s", code, C.GoString(C.rmastore_strerror(code)))
 		}
 		return h.store.Agree(context.Background(), mine)
+	})
+}
+
+// goMayCall fails if the calling thread may not call MPI.
+//
+//export goMayCall
+func goMayCall(id C.uintptr_t) C.int {
+	return on(id, func(h *handle) error {
+		if err := h.attached.Err(); errors.Is(err, rma.ErrWrongThread) {
+			return err
+		}
+		return nil
 	})
 }
 

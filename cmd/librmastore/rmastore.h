@@ -7,8 +7,12 @@
  *
  * COMMUNICATE ON THE COMMUNICATOR THAT rmastore_open RETURNS, and on its
  * successors from rmastore_recover. Recovery revokes it, which is what frees
- * the ranks that are waiting for a dead one. It cannot reach a rank that waits
- * on MPI_COMM_WORLD.
+ * the ranks that are waiting for a dead one. It reaches a rank that waits on
+ * any other only if that was given to rmastore_register_comm.
+ *
+ * CHECK EVERY MPI CALL ON IT, OR INSTALL AN ERROR HANDLER. It has
+ * MPI_ERRORS_RETURN, and so do communicators made from it: an error that would
+ * have aborted the job is otherwise silent, and the results are wrong.
  *
  * Unless it says otherwise, a function returns RMASTORE_OK or an error code,
  * and does not communicate. Every working rank makes the collective calls, in
@@ -17,7 +21,8 @@
  * NULL, and so may an array of no elements.
  *
  * Below MPI_THREAD_MULTIPLE, all calls must come from the thread that first
- * called rmastore_open. Calls on one store take turns.
+ * called rmastore_open. Calls on one store take turns. In the child of a fork,
+ * calls give RMASTORE_ERR_THREAD and do nothing.
  *
  * Build with `pkg-config --cflags --libs rmastore`.
  * SPDX-License-Identifier: Apache-2.0
@@ -58,7 +63,7 @@ enum {
     RMASTORE_ERR_NO_MEMORY = 9,    /* some rank could not get the memory for its copies */
     RMASTORE_ERR_DISK = 10,        /* a spill could not be written or listed */
     RMASTORE_ERR_RELEASED = 11,    /* this rank has no part in the job any more: close the store */
-    RMASTORE_ERR_THREAD = 12,      /* MPI may not be called from this thread */
+    RMASTORE_ERR_THREAD = 12,      /* MPI may not be called from this thread or process */
     RMASTORE_ERR_MPI = 13,         /* MPI is not running, or one of its calls failed */
     RMASTORE_ERR_OTHER = 14        /* anything else, a bug in the library included */
 };
@@ -119,7 +124,9 @@ typedef struct rmastore_config {
 } rmastore_config;
 
 /* Makes an empty store over the ranks of parent, which is left as it is.
- * Collective over parent. On failure *store is NULL.
+ * Collective over parent. On failure *store is NULL. Where MPI detects deaths,
+ * one gives RMASTORE_ERR_RANK_FAILED whatever error handler parent has. Ranks
+ * that came up alone under another MPI's launcher get RMASTORE_ERR_MPI.
  *
  * *comm (optional) gets the communicator for the program's own work. It has
  * MPI_ERRORS_RETURN, and belongs to the store: do not free it. A spare gets
@@ -134,6 +141,17 @@ int rmastore_sibling(rmastore_t *store, const rmastore_config *config, rmastore_
 /* Gives the store's current communicator, or MPI_COMM_NULL on a waiting spare. */
 int rmastore_comm(rmastore_t *store, MPI_Comm *comm);
 
+/* Has the next recovery revoke comm too, which frees the ranks that wait on it.
+ * Call it on each rank for every other communicator that the program waits on,
+ * such as those from MPI_Comm_split and MPI_Cart_create, and again for those it
+ * makes after a recovery. A death can fail the making on some ranks only, so
+ * call rmastore_agree before using them.
+ *
+ * comm stays the program's, which may free it at any time. If its errors are
+ * fatal, it gets the handler of the store's communicator. For MPI_COMM_NULL, and
+ * where MPI does not detect deaths, the call does nothing. */
+int rmastore_register_comm(rmastore_t *store, MPI_Comm comm);
+
 /* Ends the store, its siblings and its communicator, and releases the spares.
  * Collective. The handles are gone afterwards, whatever the result, unless that
  * is RMASTORE_ERR_THREAD. */
@@ -141,7 +159,9 @@ int rmastore_close(rmastore_t *store);
 
 /* Call this in place of MPI_Finalize, after closing every store, and then exit.
  * It calls MPI_Finalize unless the job is damaged and the MPI is Open MPI,
- * where that can wait for the dead for ever. */
+ * where that can wait for the dead for ever. Then it waits for the other
+ * survivors instead, so that this rank's last messages arrive: for at most
+ * 30 seconds, or as many as RMASTORE_LINGER_SECONDS in the environment says. */
 int rmastore_finalize(void);
 
 /* Returns 1 if this process knows that ranks have died or been declared lost,
@@ -251,7 +271,8 @@ int rmastore_agree(rmastore_t *store, int code);
 /* Makes the store usable after a death: revokes its communicator, agrees on who
  * is gone, and promotes spares or shrinks. Collective over the survivors; call
  * it on RMASTORE_ERR_RANK_FAILED, or when MPI fails on the communicator.
- * *comm (optional) gets the new one, in which survivors keep their order.
+ * *comm (optional) gets the new one, in which survivors keep their order. It has
+ * the old one's error handler.
  *
  * Where MPI detects deaths, lost may be empty. Elsewhere every survivor lists
  * the same ranks OF MPI_COMM_WORLD, before any call that could involve them.
@@ -331,6 +352,7 @@ const char *rmastore_library_version(void);
 
 int rmastore_open_fortran(MPI_Fint parent, const rmastore_config *config, rmastore_t **store);
 int rmastore_comm_fortran(rmastore_t *store, MPI_Fint *comm);
+int rmastore_register_comm_fortran(rmastore_t *store, MPI_Fint comm);
 
 #ifdef __cplusplus
 }

@@ -14,6 +14,7 @@ module rmastore
   private
 
   public :: rmastore_open, rmastore_sibling, rmastore_comm, rmastore_close, rmastore_finalize, rmastore_damaged
+  public :: rmastore_register_comm
   public :: rmastore_submit, rmastore_submit_runs, rmastore_start, rmastore_test, rmastore_wait
   public :: rmastore_load, rmastore_sizes, rmastore_progress, rmastore_versions, rmastore_owned
   public :: rmastore_detects_deaths, rmastore_agree, rmastore_recover, rmastore_await, rmastore_share
@@ -107,6 +108,10 @@ module rmastore
     module procedure comm_integer, comm_f08
   end interface
 
+  interface rmastore_register_comm
+    module procedure register_integer, register_f08
+  end interface
+
   interface rmastore_recover
     module procedure recover_integer, recover_f08
   end interface
@@ -159,6 +164,20 @@ contains
     type(MPI_Comm), intent(out) :: comm
     integer, intent(out) :: ierror
     call comm_integer(store, comm%MPI_VAL, ierror)
+  end subroutine
+
+  subroutine register_integer(store, comm, ierror)
+    type(rmastore_t), intent(in) :: store
+    integer, intent(in) :: comm
+    integer, intent(out) :: ierror
+    ierror = c_register_comm(store%handle, int(comm, c_int))
+  end subroutine
+
+  subroutine register_f08(store, comm, ierror)
+    type(rmastore_t), intent(in) :: store
+    type(MPI_Comm), intent(in) :: comm
+    integer, intent(out) :: ierror
+    call register_integer(store, comm%MPI_VAL, ierror)
   end subroutine
 
   subroutine rmastore_close(store, ierror)

@@ -42,6 +42,12 @@
       integer(c_int), intent(inout) :: comm
     end function
 
+    integer(c_int) function c_register_comm(store, comm) bind(c, name='rmastore_register_comm_fortran')
+      import
+      type(c_ptr), value :: store
+      integer(c_int), value :: comm
+    end function
+
     integer(c_int) function c_close(store) bind(c, name='rmastore_close')
       import
       type(c_ptr), value :: store

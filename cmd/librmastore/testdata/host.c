@@ -115,6 +115,11 @@ int main(void) {
     OK(submit(store, 1));
     work_under_alarms(store);
     OK(rmastore_close(store));
+    if (rmastore_detects_deaths() && !getenv("RMASTORE_SKIP_WORKAROUNDS")) { // the guard against a crash of Open MPI
+        struct sigaction before = with_mpi.handlers[SIGSEGV];
+        sigaction(SIGSEGV, NULL, &with_mpi.handlers[SIGSEGV]);
+        CHECK(with_mpi.handlers[SIGSEGV].sa_handler != before.sa_handler);
+    }
     expect_state(&with_mpi);
     CHECK(strays == 0);
 

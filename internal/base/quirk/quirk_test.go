@@ -82,3 +82,35 @@ func TestRowsAreWhole(t *testing.T) {
 		seen[q.Name] = true
 	}
 }
+
+func TestSingletons(t *testing.T) {
+	for _, c := range []struct{ banner, env, blamed string }{
+		{ompi41, "", ""},
+		{ompi41, "PMI_SIZE=4", "PMI_SIZE=4"},
+		{mpich43, "OMPI_COMM_WORLD_SIZE=2", "OMPI_COMM_WORLD_SIZE=2"},
+		{mpich43, "PMIX_RANK=3", "PMIX_RANK=3"},
+		{intel, "SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=8", "SLURM_STEP_NUM_TASKS=8"},
+		{intel, "SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=8 PMI_SIZE=1", ""},
+		{ompi50, "OMPI_COMM_WORLD_SIZE=1 PMI_SIZE=4", ""},
+		{ompi50, "SLURM_STEP_ID=4294967290 SLURM_STEP_NUM_TASKS=8", ""},
+		{ompi50, "SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=8 SLURM_PTY_PORT=4000", ""},
+		{ompi50, "PMI_SIZE=4 " + SkipVariable + "=singletons", ""},
+	} {
+		t.Run(c.env, func(t *testing.T) {
+			for _, name := range []string{"PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "SLURM_STEP_ID", "SLURM_PTY_PORT"} {
+				t.Setenv(name, "")
+			}
+			for pair := range strings.FieldsSeq(c.env) {
+				name, value, _ := strings.Cut(pair, "=")
+				t.Setenv(name, value)
+			}
+			m := Identify(c.banner)
+			if err := m.CheckWorldSize(1); (err == nil) != (c.blamed == "") || err != nil && !strings.Contains(err.Error(), c.blamed) {
+				t.Errorf("got %v, want %q blamed", err, c.blamed)
+			}
+			if err := m.CheckWorldSize(2); err != nil {
+				t.Errorf("with two ranks: %v", err)
+			}
+		})
+	}
+}

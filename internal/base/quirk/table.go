@@ -3,8 +3,10 @@ package quirk
 // The rows of the [Table].
 const (
 	FlushAll       Name = "flush-all"
+	Pt2ptFlush     Name = "pt2pt-flush"
 	UnsignedOrder  Name = "unsigned-order"
 	FaultSignals   Name = "fault-signals"
+	Singletons     Name = "singletons"
 	Han            Name = "han"
 	SIGPIPE        Name = "sigpipe"
 	TCPCrash       Name = "tcp-crash"
@@ -40,8 +42,16 @@ var Table = []Quirk{
 	{
 		Name:     FlushAll,
 		Problem:  "Over UCX, MPI_Win_flush_all and MPI_Win_flush_local_all of Open MPI 4.1 and MPICH 4.0 return before the bytes have arrived.",
-		Remedy:   "Each target is flushed by itself, on every MPI: no test can show that a flush of all is sound.",
+		Remedy:   "Each target is flushed by itself, on every MPI and transport but that of the next row.",
 		Upstream: ompi + "blob/v4.1.4/ompi/mca/osc/ucx/osc_ucx_passive_target.c",
+	},
+	{
+		Name:     Pt2ptFlush,
+		In:       openMPI4,
+		Probe:    "osc pt2pt serves the window",
+		Problem:  "MPI_Win_flush_local sends one target's requests and then waits for those of all, for ever.",
+		Remedy:   "Gets end with MPI_Win_flush_local_all, which there sends all and waits on the same counter.",
+		Upstream: ompi + "blob/v4.1.4/ompi/mca/osc/pt2pt/osc_pt2pt_passive_target.c",
 	},
 	{
 		Name:     UnsignedOrder,
@@ -57,6 +67,12 @@ var Table = []Quirk{
 		Remedy:  "Go's handlers are put back.",
 	},
 	{
+		Name:    Singletons,
+		Probe:   "the launcher's environment names several ranks, and MPI_COMM_WORLD has one",
+		Problem: "Under the launcher of another MPI, each process comes up as a job of its own, and keeps all copies to itself.",
+		Remedy:  "Starting is refused.",
+	},
+	{
 		Name:     Han,
 		In:       openMPI5,
 		Probe:    "ULFM is on",
@@ -69,7 +85,7 @@ var Table = []Quirk{
 		In:       []Span{{Family: OpenMPI, Before: Version{6}}},
 		Probe:    "SIGPIPE has its default action",
 		Problem:  "btl tcp writes to a dead rank's socket with SIGPIPE armed, which kills the writer.",
-		Remedy:   "A handler lets the write fail instead. A broken pipe elsewhere still ends the program.",
+		Remedy:   "A handler lets the write fail instead. A broken standard output still ends the program.",
 		Upstream: ompi + "pull/11915",
 	},
 	{

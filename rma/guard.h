@@ -1,0 +1,10 @@
+// A SIGSEGV handler for one crash of Open MPI.
+#ifndef RMA_GUARD_H
+#define RMA_GUARD_H
+
+#pragma GCC visibility push(hidden)
+
+void rma_guard(void);
+
+#pragma GCC visibility pop
+#endif

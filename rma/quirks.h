@@ -1,0 +1,24 @@
+// The workarounds in force. Package quirk explains each; quirks.go sets them once.
+#ifndef RMA_QUIRKS_H
+#define RMA_QUIRKS_H
+
+#include <stdbool.h>
+
+#pragma GCC visibility push(hidden)
+
+typedef struct {
+    bool flush_all, pt2pt_flush, unsigned_order, fault_signals, han, sigpipe, tcp_crash, window_file;
+    bool first_contact, ucx_requests, ucx_threads, hydra_signal, self_probe, open_windows, ucx_finalize;
+} rma_quirk_set;
+extern rma_quirk_set rma_quirks;
+
+// These two stand around a call that makes a communicator, to keep coll han off it.
+void rma_suspend_han(void);
+void rma_resume_han(void);
+
+// These two stand around MPI_Win_create, one call at a time, to give its file a name of its own.
+void rma_begin_window_directory(void);
+void rma_end_window_directory(void);
+
+#pragma GCC visibility pop
+#endif

@@ -1,0 +1,46 @@
+#define _GNU_SOURCE
+#include <dlfcn.h>
+
+#include "ulfm.h"
+
+rma_ulfm_calls rma_ulfm;
+
+void rma_find_ulfm(void) {
+    const bool *enabled = dlsym(RTLD_DEFAULT, "ompi_ftmpi_enabled");
+    rma_ulfm.revoke = dlsym(RTLD_DEFAULT, "MPIX_Comm_revoke");
+    rma_ulfm.is_revoked = dlsym(RTLD_DEFAULT, "MPIX_Comm_is_revoked");
+    rma_ulfm.shrink = dlsym(RTLD_DEFAULT, "MPIX_Comm_shrink");
+    rma_ulfm.iagree = dlsym(RTLD_DEFAULT, "MPIX_Comm_iagree");
+    rma_ulfm.get_failed = dlsym(RTLD_DEFAULT, "MPIX_Comm_get_failed");
+    rma_ulfm.on = enabled && *enabled && rma_ulfm.revoke && rma_ulfm.is_revoked && rma_ulfm.shrink &&
+                  rma_ulfm.iagree && rma_ulfm.get_failed;
+}
+
+// Open MPI 5's MPI_ERR_PROC_FAILED, MPI_ERR_PROC_FAILED_PENDING and
+// MPI_ERR_REVOKED, which the header of 4.1 does not have.
+enum { FIRST_ULFM_CLASS = 75, LAST_ULFM_CLASS = 77 };
+
+bool rma_means_death(int code) {
+    int class;
+    return rma_ulfm.on && code > 0 && MPI_Error_class(code, &class) == MPI_SUCCESS && class >= FIRST_ULFM_CLASS &&
+           class <= LAST_ULFM_CLASS;
+}
+
+// Sets dead[rank] for each rank of comm known to have failed. *count is how
+// many are set already, which spares the work when nothing has changed.
+rma_result rma_mark_failed(MPI_Comm comm, bool *dead, int *count) {
+    if (!rma_ulfm.on) return RMA_OK;
+    MPI_Group failed, whole;
+    int size, code = rma_ulfm.get_failed(comm, &failed);
+    if (code != MPI_SUCCESS) return RMA_FAIL(code, "MPIX_Comm_get_failed");
+    TRY(MPI_Group_size, failed, &size);
+    if (size != *count) {
+        TRY(MPI_Comm_group, comm, &whole);
+        for (int i = 0, rank; i < size; i++)
+            if (MPI_Group_translate_ranks(failed, 1, &i, whole, &rank) == MPI_SUCCESS && rank >= 0) dead[rank] = true;
+        MPI_Group_free(&whole);
+        *count = size;
+    }
+    if (failed != MPI_GROUP_EMPTY) MPI_Group_free(&failed);
+    return RMA_OK;
+}

@@ -1,0 +1,24 @@
+// ULFM's calls, looked up at run time so that one binary serves Open MPI 4.1 and 5.
+#ifndef RMA_ULFM_H
+#define RMA_ULFM_H
+
+#include "result.h"
+
+#pragma GCC visibility push(hidden)
+
+typedef struct {
+    bool on;
+    int (*revoke)(MPI_Comm);
+    int (*is_revoked)(MPI_Comm, int *);
+    int (*shrink)(MPI_Comm, MPI_Comm *);
+    int (*iagree)(MPI_Comm, int *, MPI_Request *);
+    int (*get_failed)(MPI_Comm, MPI_Group *);
+} rma_ulfm_calls;
+extern rma_ulfm_calls rma_ulfm;
+
+void rma_find_ulfm(void);
+bool rma_means_death(int code);
+rma_result rma_mark_failed(MPI_Comm comm, bool *dead, int *count);
+
+#pragma GCC visibility pop
+#endif
