@@ -1,13 +1,13 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"slices"
-	"sort"
 	"unsafe"
 
+	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/plain"
+	"github.com/rmastore/rmastore/internal/replica"
 	"github.com/rmastore/rmastore/layout"
 )
 
@@ -49,7 +49,7 @@ func (b Blocks) Changed(ranges ...Range) Blocks {
 func BlocksOf[T any](first uint64, values []T) Blocks {
 	data, err := plain.Bytes(values)
 	if err != nil {
-		err = invalidf("%v", err)
+		err = fault.Invalidf("%v", err)
 	}
 	return Blocks{First: first, Data: data, err: err}
 }
@@ -57,20 +57,20 @@ func BlocksOf[T any](first uint64, values []T) Blocks {
 // Refusal is what a rank submits when it has no data to give because of an
 // error of its own, such as an unreadable file. The submit then fails on every
 // rank, with that error's text, and none is left waiting.
-func Refusal(why error) Blocks { return Blocks{err: invalidf("%v", why)} }
+func Refusal(why error) Blocks { return Blocks{err: fault.Invalidf("%v", why)} }
 
 // LoadAppend is [Store.Load] for typed values: it loads the blocks straight
 // onto the end of values, which grows if it must, and returns the longer
 // slice. After any error it returns values as they were.
 func LoadAppend[T any](ctx context.Context, s *Store, values []T, ranges ...Range) ([]T, error) {
 	if _, err := plain.Bytes(values); err != nil {
-		return values, invalidf("%v", err)
+		return values, fault.Invalidf("%v", err)
 	}
 	var zero T
 	width, longer := uint64(unsafe.Sizeof(zero)), values
 	err := s.load(ctx, ranges, func(bytes uint64) ([]byte, error) {
 		if width == 0 || bytes%width != 0 {
-			return nil, invalidf("the %d bytes asked for are not a whole number of %T values", bytes, zero)
+			return nil, fault.Invalidf("the %d bytes asked for are not a whole number of %T values", bytes, zero)
 		}
 		count := int(bytes / width)
 		longer = slices.Grow(values, count)[:len(values)+count]
@@ -82,34 +82,10 @@ func LoadAppend[T any](ctx context.Context, s *Store, values []T, ranges ...Rang
 	return longer, nil
 }
 
-// merged sorts ranges in place and joins those that touch.
-func merged(ranges []Range) []Range {
-	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.First, b.First) })
-	var out []Range
-	for _, r := range ranges {
-		switch last := len(out) - 1; {
-		case r.Count == 0:
-		case last >= 0 && r.First <= out[last].End():
-			out[last].Count = max(out[last].End(), r.End()) - out[last].First
-		default:
-			out = append(out, r)
-		}
+func replicaBlocks(blocks []Blocks) []replica.Blocks {
+	list := make([]replica.Blocks, len(blocks))
+	for i, b := range blocks {
+		list[i] = replica.Blocks{First: b.First, Data: b.Data, Sizes: b.Sizes, ShortLast: b.ShortLast, Partial: b.partial, Changed: b.changed, Err: b.err}
 	}
-	return out
-}
-
-// within returns those of the merged ranges that meet r.
-func within(ranges []Range, r Range) []Range {
-	if r.Count == 0 {
-		return nil
-	}
-	ranges = ranges[sort.Search(len(ranges), func(i int) bool { return ranges[i].End() > r.First }):]
-	return ranges[:sort.Search(len(ranges), func(i int) bool { return ranges[i].First >= r.End() })]
-}
-
-func overlaps(ranges []Range, r Range) bool { return len(within(ranges, r)) > 0 }
-
-// covering returns the units of the given size that bytes lo to hi touch.
-func covering(lo, hi, unit uint64) Range {
-	return Range{First: lo / unit, Count: (hi+unit-1)/unit - lo/unit}
+	return list
 }

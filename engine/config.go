@@ -1,24 +1,14 @@
 package engine
 
 import (
-	"cmp"
-	"fmt"
-	"math"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/replica"
 	"github.com/rmastore/rmastore/layout"
 )
 
 // VariableSize is the [Config.BlockSize] of blocks that each have their own length.
-const VariableSize = -1
-
-const (
-	defaultReplicas = 4
-	defaultTimeout  = 30 * time.Second
-	maxBlockBytes   = 1 << 30
-	maxKeep         = 1024
-	maxStreamBytes  = 1 << 62
-)
+const VariableSize = replica.VariableSize
 
 // Config describes a store. Only BlockSize is required. All ranks must give
 // the same values, except for Domain, LinkGbps and Timeout.
@@ -65,38 +55,4 @@ type Config struct {
 	// next copy. The default is 30 s. It holds under ULFM, and for loads whose
 	// context can end.
 	Timeout time.Duration
-}
-
-func (c Config) validate(workers int) error {
-	switch {
-	case c.BlockSize != VariableSize && (c.BlockSize < 1 || c.BlockSize > maxBlockBytes):
-		return invalidf("BlockSize is %d, but must be from 1 to %d, or VariableSize", c.BlockSize, maxBlockBytes)
-	case c.Spares < 0 || workers < 1:
-		return invalidf("%d spares are not possible among %d ranks", c.Spares, workers+c.Spares)
-	case c.Replicas < 0 || c.Replicas > workers:
-		return invalidf("%d replicas are not possible on %d working ranks", c.Replicas, workers)
-	case c.RangeBytes < 0 || c.RangeBytes > maxBlockBytes:
-		return invalidf("RangeBytes is %d, but must be from 0 to %d", c.RangeBytes, maxBlockBytes)
-	case c.Placement != layout.Permuted && c.Placement != layout.Plain:
-		return invalidf("Placement %d is neither permuted nor plain", int(c.Placement))
-	case c.Keep < 0 || c.Keep > maxKeep:
-		return invalidf("Keep is %d, but must be from 0 to %d", c.Keep, maxKeep)
-	case !(c.LinkGbps >= 0) || math.IsInf(c.LinkGbps, 0):
-		return invalidf("LinkGbps is %v, but must be a rate or 0", c.LinkGbps)
-	case c.Timeout < 0:
-		return invalidf("Timeout is %v, but must not be negative", c.Timeout)
-	}
-	return nil
-}
-
-func (c Config) replicas(workers int) int { return min(cmp.Or(c.Replicas, defaultReplicas), workers) }
-
-func (c Config) keep() int { return max(c.Keep, 1) }
-
-// shared lists what all ranks must agree on, one setting a line.
-func (c Config) shared() string {
-	return fmt.Sprintf("BlockSize %d\nReplicas %d\nRangeBytes %d\nPlacement %v\nNoChecksums %t\nKeep %d\n"+
-		"DetectChanges %t\nSpillDir %q\nSpares %d\nReserveBytes %d",
-		c.BlockSize, c.Replicas, c.RangeBytes, c.Placement, c.NoChecksums, c.keep(),
-		c.DetectChanges, c.SpillDir, c.Spares, c.ReserveBytes)
 }

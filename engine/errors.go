@@ -1,56 +1,38 @@
 package engine
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"strings"
 
-	"github.com/rmastore/rmastore/rma"
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/replica"
 )
 
 // Errors to match with [errors.Is]. A death is rma.ErrRankFailed, and data
 // with no good copy is a [*LostError].
 var (
 	// ErrInvalid means a bad configuration or argument. Nothing was changed.
-	ErrInvalid = errors.New("invalid argument")
+	ErrInvalid = fault.ErrInvalid
 	// ErrNoVersion means that nothing is submitted yet, or not that version.
-	ErrNoVersion = errors.New("no such version")
+	ErrNoVersion = fault.ErrNoVersion
 	// ErrVersionGone means that newer versions have displaced the one asked for.
-	ErrVersionGone = errors.New("the version is no longer kept")
+	ErrVersionGone = fault.ErrVersionGone
 	// ErrOutOfRange means a request for blocks past the end of the version.
-	ErrOutOfRange = errors.New("blocks out of range")
+	ErrOutOfRange = fault.ErrOutOfRange
 	// ErrShortBuffer means a buffer too small for the blocks asked for.
-	ErrShortBuffer = errors.New("buffer too short")
+	ErrShortBuffer = fault.ErrShortBuffer
 	// ErrNoMemory means that some rank could not get the memory for its copies.
-	ErrNoMemory = errors.New("not enough memory")
+	ErrNoMemory = fault.ErrNoMemory
 	// ErrDisk means that a spill could not be written or listed.
-	ErrDisk = errors.New("disk error")
+	ErrDisk = fault.ErrDisk
 	// ErrClosed means a call after Close.
-	ErrClosed = errors.New("the store is closed")
+	ErrClosed = fault.ErrClosed
 	// ErrReleased tells a rank that it has no part in the job any more: a spare
 	// that was not needed, or a living rank that was declared lost.
-	ErrReleased = errors.New("this rank is released from the job")
+	ErrReleased = fault.ErrReleased
 	// ErrInterrupted means that this rank gave up an earlier collective call
 	// when its context ended, and is out of step with the others.
-	ErrInterrupted = errors.New("an earlier collective call was interrupted")
+	ErrInterrupted = fault.ErrInterrupted
 )
-
-// portable lists the errors that keep their identity when sent to other ranks.
-var portable = []error{ErrInvalid, ErrNoVersion, ErrNoMemory, ErrDisk, context.Canceled, context.DeadlineExceeded, rma.ErrStalled}
-
-// rankError is one rank's error, as all ranks report it.
-type rankError struct {
-	text string
-	kind error
-}
-
-func (e *rankError) Error() string { return e.text }
-func (e *rankError) Unwrap() error { return e.kind }
-
-func invalidf(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
-}
 
 // LostError lists exactly the blocks of a request that have no good copy, in
 // memory or on disk.
@@ -61,24 +43,26 @@ type LostError struct {
 	Corrupt []Range
 }
 
-func (e *LostError) Error() string {
-	const shown = 8
-	var (
-		blocks uint64
-		names  []string
-	)
-	for i, r := range e.Ranges {
-		blocks += r.Count
-		if i < shown {
-			names = append(names, r.String())
-		}
+func (e *LostError) Error() string { return (*replica.LostError)(e).Error() }
+
+// public returns err so that [errors.As] finds a loss in it as a [*LostError].
+func public(err error) error {
+	if err == nil {
+		return nil
 	}
-	if len(e.Ranges) > shown {
-		names = append(names, fmt.Sprintf("and %d more ranges", len(e.Ranges)-shown))
+	loss, isLoss := errors.AsType[*replica.LostError](err)
+	switch {
+	case !isLoss:
+		return err
+	case error(loss) == err: //nolint:errorlint // whether it is wrapped is the question
+		return (*LostError)(loss)
 	}
-	what := "no copy is left"
-	if len(e.Corrupt) > 0 {
-		what = "no copy that passes its checksum is left"
-	}
-	return fmt.Sprintf("%s of %d blocks: %s", what, blocks, strings.Join(names, " "))
+	return wrappedLoss{err, (*LostError)(loss)}
 }
+
+type wrappedLoss struct {
+	error
+	loss *LostError
+}
+
+func (e wrappedLoss) Unwrap() []error { return []error{e.loss, e.error} }

@@ -1,6 +1,10 @@
 package engine
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+)
 
 // Grid is the shape of a row-major 2-D array that has one block for each
 // element. It can be submitted under one decomposition into rectangles and
@@ -13,10 +17,10 @@ type Rect struct{ Row, Col, Rows, Cols uint64 }
 // Ranges returns the blocks of r. Loading them gives r in row-major order.
 func (g Grid) Ranges(r Rect) ([]Range, error) {
 	if overflow, _ := bits.Mul64(g.Rows, g.Cols); overflow != 0 {
-		return nil, invalidf("a grid of %d by %d has too many elements", g.Rows, g.Cols)
+		return nil, fault.Invalidf("a grid of %d by %d has too many elements", g.Rows, g.Cols)
 	}
 	if r.Row > g.Rows || r.Rows > g.Rows-r.Row || r.Col > g.Cols || r.Cols > g.Cols-r.Col {
-		return nil, invalidf("rectangle %+v is not inside a grid of %d by %d", r, g.Rows, g.Cols)
+		return nil, fault.Invalidf("rectangle %+v is not inside a grid of %d by %d", r, g.Rows, g.Cols)
 	}
 	if r.Rows == 0 || r.Cols == 0 {
 		return nil, nil
@@ -36,7 +40,7 @@ func (g Grid) Ranges(r Rect) ([]Range, error) {
 func Tile[T any](g Grid, r Rect, values []T) []Blocks {
 	overflow, elements := bits.Mul64(r.Rows, r.Cols)
 	if count := uint64(len(values)); overflow != 0 || count < elements || count%max(elements, 1) != 0 || elements == 0 && count > 0 {
-		return []Blocks{{err: invalidf("%d values do not fill a rectangle of %d by %d", count, r.Rows, r.Cols)}}
+		return []Blocks{{err: fault.Invalidf("%d values do not fill a rectangle of %d by %d", count, r.Rows, r.Cols)}}
 	}
 	ranges, err := g.Ranges(r)
 	if err != nil {

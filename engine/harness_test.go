@@ -8,7 +8,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rmastore/rmastore/internal/base/granule"
 	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/base/ranges"
+	"github.com/rmastore/rmastore/internal/replica"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/testkit/pattern"
 	"github.com/rmastore/rmastore/rma"
@@ -22,6 +25,27 @@ type rank struct {
 	world *rma.Comm
 	id    int // in the job as launched
 	*Store
+	config  Config // of Store
+	scratch []byte // its memory for loads
+}
+
+const (
+	granuleBytes = granule.Bytes
+	pageBytes    = offheap.PageBytes
+	keptSpills   = 2
+)
+
+var merged, overlaps = ranges.Merge, ranges.Overlap
+
+// spy is a host that shows a test the store's memory for loads.
+type spy struct {
+	machine
+	scratch *[]byte
+}
+
+func (h spy) Scratch(bytes uint64) (memory []byte, free func(), err error) {
+	*h.scratch, free, err = h.machine.Scratch(bytes)
+	return *h.scratch, free, err
 }
 
 // departed unwinds a rank that is declared lost on an MPI that survives no death.
@@ -112,7 +136,7 @@ func (r *rank) failsAlike(comm *rma.Comm, err, kind error, words ...string) {
 func (r *rank) open(config Config) {
 	r.Helper()
 	r.finish()
-	r.Store = must(Open(r.world, config))(r)
+	r.Store, r.config = must(open(spy{scratch: &r.scratch}, r.world, config))(r), config
 }
 
 // finish scrubs and closes the store, and checks that it leaves nothing behind.
@@ -121,8 +145,8 @@ func (r *rank) finish() {
 	if r.Store == nil {
 		return
 	}
-	if !r.g.closed && r.g.ended == nil {
-		report := must(r.Scrub(background))(r)
+	if report, err := r.Scrub(background); !errors.Is(err, ErrClosed) && !errors.Is(err, ErrReleased) && !errors.Is(err, ErrInterrupted) {
+		r.ok(err)
 		r.equal("bad copies at the end", report.Mended+report.Corrupt, uint64(0))
 	}
 	r.ok(r.Close())
@@ -155,7 +179,7 @@ func (r *rank) submit(seed, blocks uint64) Version {
 func (r *rank) expect(s *Store, seed uint64, ranges ...Range) {
 	r.Helper()
 	data := must(LoadAppend(background, s, []byte(nil), ranges...))(r)
-	size := uint64(s.config.BlockSize)
+	size := r.blockSize(s)
 	for _, run := range ranges {
 		r.ok(pattern.Check(data[:run.Count*size], seed, run.First*size))
 		data = data[run.Count*size:]
@@ -263,12 +287,21 @@ func (r *rank) doomed(victims ...int) (lost []Range) {
 
 // rot flips a bit of this rank's copy of a byte of the newest version, if it has one.
 func (r *rank) rot(streamOffset uint64) {
-	v := r.newest()
-	for _, c := range v.copies.Holders(nil, streamOffset/v.rangeBytes) {
-		if c.Rank == v.rank {
-			r.g.arena.memory[v.address(c)+streamOffset%v.rangeBytes] ^= 0x10
-		}
-	}
+	r.ok(r.core.Read(func(reader replica.Reader) error {
+		reader.Rot(streamOffset)
+		return nil
+	}))
+}
+
+func (r *rank) newest() Version { return r.Versions()[len(r.Versions())-1] }
+
+func (r *rank) blockSize(s *Store) (size uint64) {
+	r.Helper()
+	r.ok(s.core.Read(func(reader replica.Reader) error {
+		size = uint64(reader.Version.BlockSize)
+		return nil
+	}))
+	return size
 }
 
 // loss returns err as a *LostError.

@@ -12,7 +12,7 @@ import (
 
 func (r *rank) expectBytes(s *Store, want []byte) {
 	r.Helper()
-	got := must(LoadAppend(background, s, []byte(nil), all(uint64(len(want)/s.config.BlockSize))))(r)
+	got := must(LoadAppend(background, s, []byte(nil), all(uint64(len(want))/r.blockSize(s))))(r)
 	if !bytes.Equal(got, want) {
 		r.Fatal("the loaded version differs from the one submitted")
 	}

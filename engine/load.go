@@ -2,11 +2,12 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 
 	"github.com/rmastore/rmastore/internal/base/phase"
+	"github.com/rmastore/rmastore/internal/replica"
+	"github.com/rmastore/rmastore/rma"
 )
 
 // Load reads the given blocks into the start of buf, end to end and in the
@@ -26,50 +27,11 @@ func (s *Store) Load(ctx context.Context, buf []byte, ranges ...Range) error {
 	})
 }
 
-// load reads ranges into the buffer that room returns for their size.
-func (s *Store) load(ctx context.Context, ranges []Range, room func(bytes uint64) ([]byte, error)) error {
+func (s *Store) load(ctx context.Context, ranges []Range, room replica.Room) error {
 	phase.Begin(phase.Load)
 	defer phase.End(phase.Load)
-	s.g.mu.Lock()
-	defer s.g.mu.Unlock()
-	v, blocks, err := s.request(ranges)
-	if err != nil {
-		return err
-	}
-	if v.BlockSize == VariableSize {
-		return s.loadVariable(ctx, v, ranges, room)
-	}
-	buf, err := room(blocks * v.unit)
-	if err != nil {
-		return err
-	}
-	return s.fetch(ctx, v, buf, ranges)
+	return public(s.core.Load(ctx, ranges, room))
 }
-
-// request returns the version to read, and how many blocks ranges has.
-func (s *Store) request(ranges []Range) (*version, uint64, error) {
-	v, err := s.current()
-	if err != nil {
-		return nil, 0, err
-	}
-	blocks, err := v.countBlocks(ranges)
-	return v, blocks, err
-}
-
-func (v *version) countBlocks(ranges []Range) (blocks uint64, err error) {
-	for _, r := range ranges {
-		if r.First > v.Blocks || r.Count > v.Blocks-r.First {
-			return 0, fmt.Errorf("%w: asked for %d from block %d, and version %d has %d", ErrOutOfRange, r.Count, r.First, v.Number, v.Blocks)
-		}
-		if blocks += r.Count; blocks > maxStreamBytes/max(v.unit, indexBytes) {
-			return 0, invalidf("the request is larger than any memory")
-		}
-	}
-	return blocks, nil
-}
-
-// streamBytes is about how much Stream holds at a time.
-const streamBytes = 4 << 20
 
 // Stream writes the given blocks to w, end to end, holding about 4 MiB at a
 // time, or one block if that is more. It is not collective, and w may call the
@@ -79,64 +41,32 @@ const streamBytes = 4 << 20
 // Writing stops short of blocks that have no good copy. The [*LostError] lists
 // all such blocks of the request.
 func (s *Store) Stream(ctx context.Context, w io.Writer, ranges ...Range) error {
-	s.g.mu.Lock()
-	v, _, err := s.request(ranges)
-	s.g.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	var (
-		pinned = s.At(v.Number)
-		buf    []byte
-		lost   LostError
-	)
-	for _, r := range ranges {
-		for r.Count > 0 {
-			var n uint64
-			n, buf, err = pinned.loadSome(ctx, v, r, buf[:0])
-			if part, isLoss := errors.AsType[*LostError](err); isLoss {
-				lost.add(part)
-			} else if err != nil {
-				return err
-			}
-			if lost.Ranges == nil {
-				if _, err := w.Write(buf); err != nil {
-					return err
-				}
-			}
-			r.First, r.Count = r.First+n, r.Count-n
-		}
-	}
-	return lost.orNil()
+	phase.Begin(phase.Load)
+	defer phase.End(phase.Load)
+	return public(s.core.Stream(ctx, w, ranges))
 }
 
-// loadSome loads as many of r's first blocks as suit one step of a stream.
-func (s *Store) loadSome(ctx context.Context, v *version, r Range, buf []byte) (uint64, []byte, error) {
-	if v.BlockSize != VariableSize {
-		r.Count = min(r.Count, max(streamBytes/v.unit, 1))
-	} else {
-		const lookAhead = 16 << 10
-		sizes, err := s.Sizes(ctx, Range{First: r.First, Count: min(r.Count, lookAhead)})
-		if sizes == nil {
-			return 0, buf, err
-		}
-		r.Count = 1
-		for bytes := sizes[0]; r.Count < uint64(len(sizes)) && bytes+sizes[r.Count] <= streamBytes; r.Count++ {
-			bytes += sizes[r.Count]
-		}
-	}
-	buf, err := LoadAppend(ctx, s, buf, r)
-	return r.Count, buf, err
+// Sizes returns the bytes of each of the given blocks, in the order asked. It
+// is not collective. With [VariableSize] it reads them one-sidedly; a block
+// whose size is lost counts as empty, here and in Load, and is listed in a
+// [*LostError] that comes with the other sizes.
+func (s *Store) Sizes(ctx context.Context, ranges ...Range) ([]int, error) {
+	phase.Begin(phase.Load)
+	defer phase.End(phase.Load)
+	sizes, err := s.core.Sizes(ctx, ranges)
+	return sizes, public(err)
 }
 
-func (e *LostError) add(more *LostError) {
-	e.Ranges, e.Corrupt = append(e.Ranges, more.Ranges...), append(e.Corrupt, more.Corrupt...)
+// Owned returns the blocks that this rank is responsible for, sorted: those it
+// gave to the newest version, and its shares from every recovery since.
+func (s *Store) Owned() []Range {
+	return s.core.Owned()
 }
 
-// orNil returns e, tidied, or nil if it lists nothing.
-func (e *LostError) orNil() error {
-	if len(e.Ranges) == 0 {
-		return nil
-	}
-	return &LostError{Ranges: merged(e.Ranges), Corrupt: merged(e.Corrupt)}
+// Holders returns the processes that have a copy of a block, as of the last
+// Recover or Repair, and the run of blocks that is placed with it. It is for
+// stores of fixed-size blocks, and does not communicate.
+func (s *Store) Holders(block uint64) ([]rma.WorldRank, Range, error) {
+	holders, span, err := s.core.Holders(block)
+	return convertRanks[rma.WorldRank](holders), span, err
 }

@@ -239,7 +239,7 @@ func TestSmallLoadsFetchChecksumsOnce(t *testing.T) {
 		}
 
 		// A damaged cache costs one slow load, and blames no holder.
-		clear(r.g.loader.cache.memory)
+		clear(r.scratch)
 		gets(2, Range{First: first + 1, Count: 1})
 		gets(2, Range{First: first + 1, Count: 1})
 		r.equal("gets after the cache has healed", gets(2, Range{First: first + 2, Count: 1}), uint64(1))
@@ -258,6 +258,7 @@ func TestSmallLoadsFetchChecksumsOnce(t *testing.T) {
 // So many ranges that lines of the checksum cache collide within one batch.
 func TestManySmallRunsInOneLoad(t *testing.T) {
 	onBothTransports(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+		const cacheLines = 256 // as in package replica
 		const perRange, ranges = 128, 4 * cacheLines
 		r.open(Config{BlockSize: 64, Replicas: 1, RangeBytes: perRange * 64})
 		r.submit(1, perRange*ranges)

@@ -2,10 +2,10 @@ package engine
 
 import (
 	"context"
-	"errors"
-	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/phase"
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/protocol"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -26,11 +26,20 @@ type Change struct {
 	// [Store.Owned].
 	MyShare []Range
 
-	shares map[*state][]Range
+	core protocol.Change
 }
 
 // ShareOf is MyShare for a sibling store.
-func (c Change) ShareOf(s *Store) []Range { return c.shares[s.state] }
+func (c Change) ShareOf(s *Store) []Range {
+	return c.core.ShareOf(s.core)
+}
+
+func (s *Store) change(c protocol.Change, err error) (Change, error) {
+	return Change{
+		Comm: rmaComm(c.Comm), Lost: convertRanks[rma.WorldRank](c.Lost), Promoted: convertRanks[rma.WorldRank](c.Promoted),
+		Shrunk: c.Shrunk, MyShare: c.ShareOf(s.core), core: c,
+	}, err
+}
 
 // Recover makes the store and its siblings usable after a death. It is
 // collective over the surviving workers: call it when anything returns
@@ -42,106 +51,50 @@ func (c Change) ShareOf(s *Store) []Range { return c.shares[s.state] }
 func (s *Store) Recover(ctx context.Context, lost ...rma.WorldRank) (Change, error) {
 	phase.Begin(phase.Recover)
 	defer phase.End(phase.Recover)
-	g := s.g
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if err := g.allowed(); err != nil {
-		return Change{}, err
-	}
-	if g.spare() {
-		return Change{}, invalidf("a spare must Await its turn first")
-	}
-	c := newCall(ctx)
-	defer c.done()
-	var (
-		change Change
-		err    error
-	)
-	if rma.Library().ULFM {
-		change, err = g.recoverDetected(c, lost)
-	} else {
-		change, err = g.recoverDeclared(c, lost)
-	}
-	if err != nil && c.wait.Err() != nil {
-		err = g.interrupt(c)
-	}
-	change.MyShare = change.ShareOf(s)
-	return change, err
+	return s.change(s.core.Recover(ctx, convertRanks[fabric.WorldRank](lost)...))
 }
 
-func (g *group) recoverDetected(c call, lost []rma.WorldRank) (Change, error) {
-	// The program's collectives go first, to free the ranks that the pending submit needs.
-	revoke(g.user)
-	if err := g.settle(c); err != nil {
-		return Change{}, err
-	}
-	revoke(g.control)
-	if _, err := g.assemble(c, 0); err != nil {
-		return Change{}, err
-	}
-	return g.regroupDetected(c, lost)
+// Spare reports whether this rank is a spare that has not been promoted.
+func (s *Store) Spare() bool {
+	return s.core.Spare()
 }
 
-// assemble waits until every living worker is in Recover or Close. A rank
-// still in another call takes this agreement for that call's vote, fails it,
-// and comes here next.
-func (g *group) assemble(c call, flags uint16) (uint16, error) {
-	for {
-		agreed, err := g.control.Agree(c.wait, flags|flagSettled)
-		if err != nil || agreed&flagSettled != 0 {
-			return agreed, err
-		}
-	}
+// Await is what a spare calls after Open. It sleeps until a recovery gives it
+// a dead rank's place, and then returns what Recover returns to the workers:
+// the spare goes on as they do, with Load and Repair. If the workers close the
+// store first, the error is [ErrReleased], and the spare closes it too. If they
+// all die, it is rma.ErrRankFailed.
+func (s *Store) Await(ctx context.Context) (Change, error) {
+	return s.change(s.core.Await(ctx))
 }
 
-// regroupDetected calls the spares in and regroups.
-func (g *group) regroupDetected(c call, lost []rma.WorldRank) (Change, error) {
-	revoke(g.user, g.control, g.all)
-	if len(g.spares) > 0 {
-		if _, err := g.all.Agree(c.wait, 0); err != nil {
-			return Change{}, err
-		}
-	}
-	return g.shrinkUntilStable(c, lost)
+// Repair rebuilds the copies that died, for every kept version of this store
+// and its siblings, so that the next death finds as many as the first did. It
+// is collective, and follows Recover. New holders fetch only the lost bytes;
+// surviving copies stay where they are. Blocks with no copy left stay lost.
+//
+// If it fails, nothing has changed.
+func (s *Store) Repair(ctx context.Context) error {
+	phase.Begin(phase.Repair)
+	defer phase.End(phase.Repair)
+	return public(s.core.Repair(ctx))
 }
 
-func (g *group) shrinkUntilStable(c call, lost []rma.WorldRank) (Change, error) {
-	for living := g.all; ; {
-		var err error
-		if living, err = living.Shrink(); err != nil {
-			return Change{}, err
-		}
-		change, err := g.regroup(c, living, lost)
-		if !errors.Is(err, rma.ErrRankFailed) || g.ended != nil {
-			return change, err
-		}
-	}
+// ScrubReport counts copies of ranges, over all ranks.
+type ScrubReport struct {
+	// Checked is how many were verified.
+	Checked uint64
+	// Mended is how many were corrupt, and are good again.
+	Mended uint64
+	// Corrupt is how many still are, having bytes that are good nowhere. A load
+	// of those bytes returns a [*LostError].
+	Corrupt uint64
 }
 
-// identify returns the processes that the given ranks name, sorted, leaving
-// out those known to be gone. It also returns one that is of no process.
-func (g *group) identify(ranks []rma.WorldRank) (ids []int, stranger error) {
-	named := map[rma.WorldRank]bool{}
-	for _, rank := range ranks {
-		named[rank] = true
-	}
-	for _, id := range g.inAll {
-		if named[g.processes[id].world] {
-			ids = append(ids, id)
-		}
-	}
-	for _, p := range g.processes {
-		delete(named, p.world)
-	}
-	if i := slices.IndexFunc(ranks, func(rank rma.WorldRank) bool { return named[rank] }); i >= 0 {
-		stranger = invalidf("rank %d was declared lost, but is not a rank of this store", ranks[i])
-	}
-	slices.Sort(ids)
-	return ids, stranger
-}
-
-// contains searches a sorted list of processes.
-func contains(sorted []int, id int) bool {
-	_, found := slices.BinarySearch(sorted, id)
-	return found
+// Scrub verifies every copy of every kept version of this store and its
+// siblings, and mends bad ones from good copies or the spill. It is
+// collective. Stores without checksums are passed over.
+func (s *Store) Scrub(ctx context.Context) (ScrubReport, error) {
+	report, err := s.core.Scrub(ctx)
+	return ScrubReport(report), err
 }

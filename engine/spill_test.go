@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -44,6 +45,7 @@ func (r *rank) reopen(ranks int, config Config) bool {
 		return false
 	}
 	r.Store = must(Open(must(r.world.Subset([]int{0, 1, 2, 3}[:ranks]))(r), config))(r)
+	r.config = config
 	return true
 }
 
@@ -113,7 +115,7 @@ func TestADamagedSpillOrFullDiskLeavesTheOneBefore(t *testing.T) {
 		r.open(config)
 		restored := must(r.Restore(background))(r)
 		r.equal("restored", []any{restored.Number, len(restored.Skipped)}, []any{uint64(1), 1})
-		r.fails(&rankError{restored.Skipped[0], ErrDisk}, ErrDisk, "version 2", part)
+		r.fails(fmt.Errorf("%w: %s", ErrDisk, restored.Skipped[0]), ErrDisk, "version 2", part)
 		r.expect(r.Store, 1, all(9000))
 	})
 }

@@ -1,0 +1,160 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/replica"
+)
+
+// The flags of a vote, which are ANDed.
+const (
+	flagFine       = 1 << iota // this rank has no error
+	flagNoDeath                // nor has it met a dead rank
+	flagSettled                // it has left ordinary calls for Recover or Close
+	flagClosing                // it is in Close
+	flagWhole                  // it knows of no damage to the job
+	flagOnlySpares             // it is a waiting spare
+)
+
+// The tags of exchanges.
+const (
+	tagDeclare = replica.FreeTag + iota
+	tagSummon
+)
+
+// cancelGrace is how long ranks have to abandon a call together.
+const cancelGrace = time.Second
+
+var (
+	// errElsewhere stands for another rank's error until the vote names it.
+	errElsewhere = errors.New("another rank has an error")
+	errDeath     = fmt.Errorf("%w: call Recover", fault.ErrRankFailed)
+)
+
+// A call is one collective call in progress, with the group locked.
+type call struct {
+	*group
+	ctx  context.Context // the caller's, voted on
+	wait context.Context // ends cancelGrace later, and is what the fabric waits under
+	done func()
+}
+
+// A ballot is a vote in progress.
+type ballot struct {
+	fabric.Agreement
+	mine error
+}
+
+func flagsFor(err error) uint16 {
+	switch {
+	case err == nil:
+		return flagFine | flagNoDeath
+	case errors.Is(err, fault.ErrRankFailed):
+		return 0
+	}
+	return flagNoDeath
+}
+
+// vote returns nil if no rank has an error, and otherwise the same error on all.
+func (c call) vote(mine error) error {
+	if c.wait.Err() != nil {
+		return c.interrupt()
+	}
+	if mine == nil {
+		mine = c.ctx.Err()
+	}
+	b, err := c.cast(mine)
+	if err != nil {
+		return err
+	}
+	return c.count(b)
+}
+
+func (c call) cast(mine error) (ballot, error) {
+	a, err := c.control.StartAgree(flagsFor(mine))
+	return ballot{a, mine}, err
+}
+
+func (c call) count(b ballot) error {
+	flags, err := b.Wait(c.wait)
+	switch {
+	case err != nil:
+	case flags&flagNoDeath == 0:
+		revoke(c.user, c.control)
+		err = errDeath
+	case flags&flagFine == 0:
+		err = c.firstError(c.control, b.mine)
+	}
+	if c.wait.Err() != nil && errors.Is(err, context.Canceled) {
+		return c.interrupt()
+	}
+	return err
+}
+
+// firstError returns the error of the lowest rank that has one of its own.
+func (c call) firstError(comm fabric.Comm, mine error) error {
+	var report []byte
+	if mine != nil && !errors.Is(mine, errElsewhere) {
+		kind := slices.IndexFunc(portable, func(kind error) bool { return errors.Is(mine, kind) })
+		report = append([]byte{byte(kind + 1)}, mine.Error()...)
+	}
+	all, err := comm.Allgather(c.wait, report)
+	if err != nil {
+		return err
+	}
+	rank := slices.IndexFunc(all, func(r []byte) bool { return len(r) > 0 })
+	if rank < 0 {
+		return errElsewhere
+	}
+	first := &rankError{text: string(all[rank][1:])}
+	if kind := all[rank][0]; kind > 0 {
+		first.kind = portable[kind-1]
+	}
+	if slices.ContainsFunc(all, func(r []byte) bool { return !slices.Equal(r, all[rank]) }) {
+		first.text = fmt.Sprintf("rank %d: %s", rank, first.text)
+	}
+	return first
+}
+
+// interrupt takes this rank out of step for good, and tells the others if the
+// fabric can.
+func (c call) interrupt() error {
+	c.ended = fault.ErrInterrupted
+	if c.pending != nil {
+		c.pending.abandon(c.ctx.Err())
+	}
+	revoke(c.control)
+	return c.ctx.Err()
+}
+
+// assemble waits until every living worker is in Recover or Close. A rank
+// still in another call takes this agreement for that call's vote, fails it,
+// and comes here next.
+func (c call) assemble(flags uint16) (uint16, error) {
+	for {
+		agreed, err := fabric.Agree(c.wait, c.control, flags|flagSettled)
+		if err != nil || agreed&flagSettled != 0 {
+			return agreed, err
+		}
+	}
+}
+
+// portable lists the errors that keep their identity when sent to other ranks.
+var portable = []error{
+	fault.ErrInvalid, fault.ErrNoVersion, fault.ErrNoMemory, fault.ErrDisk, context.Canceled, context.DeadlineExceeded, fault.ErrStalled,
+}
+
+// rankError is one rank's error, as all ranks report it.
+type rankError struct {
+	text string
+	kind error
+}
+
+func (e *rankError) Error() string { return e.text }
+func (e *rankError) Unwrap() error { return e.kind }

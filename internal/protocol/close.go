@@ -1,0 +1,149 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
+)
+
+// Close ends the store and its siblings, releases the spares, and frees the memory.
+func (s *Store) Close() error {
+	g := s.g
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.closed {
+		return nil
+	}
+	err := g.allowed()
+	if errors.Is(err, fault.ErrWrongThread) {
+		return err
+	}
+	c := g.newCall(context.Background())
+	var spills error
+	for _, s := range g.stores {
+		spills = errors.Join(spills, finishSpill(c, s))
+	}
+	switch {
+	case g.ended != nil: // out of step, so others may still read here: the arena stays
+		err = nil
+	case err != nil:
+	case g.spare():
+		err = resign(c)
+	default:
+		err = closeTogether(c)
+	}
+	g.closed = true
+	for _, s := range g.stores {
+		s.empty()
+	}
+	g.site.Close()
+	return errors.Join(spills, err)
+}
+
+// resign closes on a spare that was never released. The workers count on it,
+// so it waits for them; if they promote it, it leaves the job.
+func resign(c call) error {
+	_, err := await(c.ctx, c.group)
+	switch {
+	case errors.Is(err, fault.ErrReleased):
+		return nil
+	case err != nil:
+		return err
+	}
+	revoke(c.user, c.control)
+	return c.detector.desert(c)
+}
+
+// closingFlags is a closing rank's vote.
+func closingFlags(host fabric.Host) uint16 {
+	if host.Damaged() {
+		return flagClosing
+	}
+	return flagClosing | flagWhole
+}
+
+func closeTogether(c call) error {
+	if err := settle(c); err != nil {
+		return err
+	}
+	_ = c.all.Failed() // which notes any death for closingFlags
+	flags, err := c.assemble(closingFlags(c.host))
+	if err != nil {
+		return err
+	}
+	if flags&flagClosing == 0 {
+		// Others are in Recover, which assembles only where deaths are reported.
+		_, err := reported{}.muster(c, c.worldRanks([]int{c.me}))
+		if errors.Is(err, fault.ErrReleased) {
+			return release(c.group, false)
+		}
+		return err
+	}
+	if len(c.spares) > 0 {
+		if flags, err = releaseSpares(c); err != nil {
+			return err
+		}
+	}
+	return release(c.group, flags&flagWhole != 0)
+}
+
+// releaseSpares wakes the spares and agrees with them that the job is closing.
+func releaseSpares(c call) (uint16, error) {
+	if c.me == c.workers[0] {
+		if err := summon(c, summons{closing: true}); err != nil && !errors.Is(err, fault.ErrRankFailed) {
+			return 0, err
+		}
+	}
+	agreement, err := c.all.StartAgree(closingFlags(c.host))
+	if err != nil {
+		return 0, err
+	}
+	for {
+		if done, err := agreement.Test(); done || err != nil {
+			return agreement.Wait(c.wait)
+		}
+		// The rank that was to wake them may be among the dead.
+		if len(c.all.Failed()) > 0 {
+			revoke(c.all)
+			return agreement.Wait(c.wait)
+		}
+	}
+}
+
+// answerClose is a woken spare's side of releaseSpares. If the job is closing,
+// the error says how that ends for the spare.
+func answerClose(c call) (closing bool, err error) {
+	flags, err := fabric.Agree(c.wait, c.all, flagOnlySpares|closingFlags(c.host))
+	if err != nil || flags&flagClosing == 0 {
+		return false, err
+	}
+	c.ended = fault.ErrReleased
+	if err := release(c.group, flags&flagWhole != 0); err != nil {
+		return true, err
+	}
+	if flags&flagOnlySpares != 0 {
+		return true, errNoWorkers
+	}
+	return true, fault.ErrReleased
+}
+
+// release frees what the group holds, once no rank can be reading. A window
+// can be freed only while all its ranks are there; one that cannot keeps its
+// addresses, and gives up the memory behind them.
+func release(g *group, whole bool) (err error) {
+	if len(g.all.Failed()) > 0 || !whole {
+		revoke(g.all, g.control)
+		g.site.Arena.Trim(nil)
+		return nil
+	}
+	if err := g.windows.freeAll(); err != nil {
+		return err
+	}
+	dropArena(g)
+	if g.control != nil && g.control != g.all {
+		err = g.control.Free()
+	}
+	return errors.Join(err, g.all.Free())
+}

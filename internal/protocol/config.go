@@ -1,0 +1,71 @@
+package protocol
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/rmastore/rmastore/internal/base/defaults"
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/replica"
+	"github.com/rmastore/rmastore/layout"
+)
+
+const (
+	defaultTimeout = 30 * time.Second
+	maxBlockBytes  = 1 << 30
+	maxKeep        = 1024
+)
+
+// Config has the fields of engine.Config, which documents them.
+type Config struct {
+	BlockSize     int
+	Replicas      int
+	RangeBytes    int
+	Placement     layout.Placement
+	NoChecksums   bool
+	Keep          int
+	DetectChanges bool
+	SpillDir      string
+
+	Spares       int
+	Domain       string
+	LinkGbps     float64
+	ReserveBytes uint64
+	Timeout      time.Duration
+}
+
+func (c Config) validate(workers int) error {
+	switch {
+	case c.BlockSize != replica.VariableSize && (c.BlockSize < 1 || c.BlockSize > maxBlockBytes):
+		return fault.Invalidf("BlockSize is %d, but must be from 1 to %d, or VariableSize", c.BlockSize, maxBlockBytes)
+	case c.Spares < 0 || workers < 1:
+		return fault.Invalidf("%d spares are not possible among %d ranks", c.Spares, workers+c.Spares)
+	case c.Replicas < 0 || c.Replicas > workers:
+		return fault.Invalidf("%d replicas are not possible on %d working ranks", c.Replicas, workers)
+	case c.RangeBytes < 0 || c.RangeBytes > maxBlockBytes:
+		return fault.Invalidf("RangeBytes is %d, but must be from 0 to %d", c.RangeBytes, maxBlockBytes)
+	case c.Placement != layout.Permuted && c.Placement != layout.Plain:
+		return fault.Invalidf("Placement %d is neither permuted nor plain", int(c.Placement))
+	case c.Keep < 0 || c.Keep > maxKeep:
+		return fault.Invalidf("Keep is %d, but must be from 0 to %d", c.Keep, maxKeep)
+	case !(c.LinkGbps >= 0) || math.IsInf(c.LinkGbps, 0):
+		return fault.Invalidf("LinkGbps is %v, but must be a rate or 0", c.LinkGbps)
+	case c.Timeout < 0:
+		return fault.Invalidf("Timeout is %v, but must not be negative", c.Timeout)
+	}
+	return nil
+}
+
+func (c Config) replicas(workers int) int { return min(cmp.Or(c.Replicas, defaults.Replicas), workers) }
+
+func (c Config) keep() int { return max(c.Keep, 1) }
+
+// shared lists what all ranks must agree on, one setting a line.
+func (c Config) shared() string {
+	return fmt.Sprintf("BlockSize %d\nReplicas %d\nRangeBytes %d\nPlacement %v\nNoChecksums %t\nKeep %d\n"+
+		"DetectChanges %t\nSpillDir %q\nSpares %d\nReserveBytes %d",
+		c.BlockSize, c.Replicas, c.RangeBytes, c.Placement, c.NoChecksums, c.keep(),
+		c.DetectChanges, c.SpillDir, c.Spares, c.ReserveBytes)
+}

@@ -1,0 +1,175 @@
+package protocol
+
+import (
+	"slices"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/replica"
+	"github.com/rmastore/rmastore/layout"
+)
+
+// A membership is who is in the job. A process is known by its rank in the
+// communicator given to Open.
+type membership struct {
+	teams
+	me        int
+	processes []process
+	opened    int   // workers at Open
+	workers   []int // by rank in user and control
+	spares    []int // still waiting
+	inAll     []int // the process at each rank of all
+}
+
+// teams is a group's communicators.
+type teams struct {
+	user    fabric.Comm // the program's; nil on a waiting spare
+	control fabric.Comm // the stores' own, of the same ranks
+	all     fabric.Comm // workers and spares; control itself if there are none
+}
+
+type process struct {
+	world        fabric.WorldRank
+	domain, node uint64 // hashes of their names
+	gbps         float64
+}
+
+// A roster is who does what after a recovery.
+type roster struct {
+	workers, spares []int
+	lost            []int       // sorted
+	successor       map[int]int // of each lost worker that a spare replaces
+	informant       int         // the first worker that was one before, or nobody
+}
+
+func (m *membership) spare() bool { return slices.Contains(m.spares, m.me) }
+
+func (m *membership) rankInAll(id int) int { return slices.Index(m.inAll, id) }
+
+func (m *membership) worldRanks(ids []int) (ranks []fabric.WorldRank) {
+	for _, id := range ids {
+		ranks = append(ranks, m.processes[id].world)
+	}
+	return ranks
+}
+
+// topology describes the workers for a new layout.
+func (m *membership) topology() layout.Topology {
+	var t layout.Topology
+	domains, nodes := map[uint64]int{}, map[uint64]int{}
+	number := func(seen map[uint64]int, name uint64) int {
+		if _, known := seen[name]; !known {
+			seen[name] = len(seen)
+		}
+		return seen[name]
+	}
+	for _, id := range m.workers {
+		p := m.processes[id]
+		node := number(nodes, p.node)
+		t.Domain, t.Node = append(t.Domain, number(domains, p.domain)), append(t.Node, node)
+		if node == len(t.Links) {
+			t.Links = append(t.Links, nil)
+			if p.gbps > 0 {
+				t.Links[node] = []float64{p.gbps}
+			}
+		}
+	}
+	return t
+}
+
+// identify returns the processes that the given ranks name, sorted, leaving
+// out those known to be gone. It also returns one that is of no process.
+func (m *membership) identify(ranks []fabric.WorldRank) (ids []int, stranger error) {
+	named := map[fabric.WorldRank]bool{}
+	for _, rank := range ranks {
+		named[rank] = true
+	}
+	for _, id := range m.inAll {
+		if named[m.processes[id].world] {
+			ids = append(ids, id)
+		}
+	}
+	for _, p := range m.processes {
+		delete(named, p.world)
+	}
+	if i := slices.IndexFunc(ranks, func(rank fabric.WorldRank) bool { return named[rank] }); i >= 0 {
+		stranger = fault.Invalidf("rank %d was declared lost, but is not a rank of this store", ranks[i])
+	}
+	slices.Sort(ids)
+	return ids, stranger
+}
+
+// roster fills the places of the workers that are absent or dismissed, each with
+// a spare of its own failure domain if there is one.
+func (m *membership) roster(present, dismissed []int) roster {
+	r := roster{successor: map[int]int{}, informant: replica.Nobody}
+	stays := make([]bool, len(m.processes))
+	for _, id := range present {
+		stays[id] = !contains(dismissed, id)
+	}
+	for _, id := range slices.Sorted(slices.Values(m.inAll)) {
+		if !stays[id] {
+			r.lost = append(r.lost, id)
+		}
+	}
+	if i := slices.IndexFunc(m.workers, func(id int) bool { return stays[id] }); i >= 0 {
+		r.informant = m.workers[i]
+	}
+	r.spares = slices.DeleteFunc(slices.Clone(m.spares), func(id int) bool { return !stays[id] })
+	for _, id := range m.workers {
+		switch {
+		case stays[id]:
+			r.workers = append(r.workers, id)
+		case len(r.spares) > 0 && r.informant != replica.Nobody:
+			i := max(0, slices.IndexFunc(r.spares, func(spare int) bool { return m.processes[spare].domain == m.processes[id].domain }))
+			r.workers, r.successor[id] = append(r.workers, r.spares[i]), r.spares[i]
+			r.spares = slices.Delete(r.spares, i, i+1)
+		}
+	}
+	return r
+}
+
+// reseat records the deaths in a version, and gives each spare the seat of the
+// rank it replaces, unless its copies would then share a failure domain with
+// others while there are enough ranks to repair without it.
+func (m *membership) reseat(v *replica.Version, r roster) {
+	before, alive := slices.Clone(v.Members), 0
+	for seat, id := range before {
+		if contains(r.lost, id) {
+			v.Kill(seat)
+		} else if id != replica.Nobody {
+			alive++
+		}
+	}
+	for seat, id := range before {
+		spare, ok := r.successor[id]
+		if !ok {
+			continue
+		}
+		crowded := false
+		for other, member := range v.Members {
+			crowded = crowded || member != replica.Nobody && m.processes[member].domain == m.processes[spare].domain &&
+				v.Domain(other) != v.Domain(seat)
+		}
+		if !crowded || alive < v.Replicas {
+			v.Replace(seat, spare, m.me)
+			alive++
+		}
+	}
+}
+
+// team returns a new communicator of the processes ids, or nil on any other. It
+// is collective over comm, whose ranks are the processes present.
+func (m *membership) team(comm fabric.Comm, present, ids []int) (fabric.Comm, error) {
+	if slices.Equal(ids, present) {
+		return comm.Dup()
+	}
+	rank := slices.Index(ids, m.me)
+	return comm.Split(min(rank, 0), rank)
+}
+
+// contains searches a sorted list of processes.
+func contains(sorted []int, id int) bool {
+	_, found := slices.BinarySearch(sorted, id)
+	return found
+}

@@ -1,0 +1,146 @@
+package protocol
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/replica"
+)
+
+// Open makes an empty store over the ranks of comm. It is collective.
+func Open(host fabric.Host, comm fabric.Comm, config Config) (*Store, error) {
+	if err := comm.Err(); err != nil && !errors.Is(err, fault.ErrRankFailed) {
+		return nil, err
+	}
+	g := &group{host: host, detector: declared{}}
+	if host.Facts().ReportsDeaths {
+		g.detector = reported{}
+	}
+	// Until the group has communicators of its own, it meets and votes on comm.
+	g.membership = membership{me: comm.Rank(), opened: comm.Size() - config.Spares, teams: teams{user: comm, control: comm}}
+	s := &catalogue{}
+	s.configure(config)
+	if err := open(g.newCall(context.Background()), s); err != nil {
+		dropArena(g)
+		g.site.Close()
+		return nil, err
+	}
+	g.stores, g.claimed = []*catalogue{s}, 1
+	return &Store{g: g, catalogue: s}, nil
+}
+
+func open(c call, s *catalogue) error {
+	if err := c.vote(introduce(c, s)); err != nil {
+		return err
+	}
+	first, err := firstTeams(c)
+	if err := c.vote(err); err != nil {
+		return err
+	}
+	if err := firstWindow(c, first.all, s.config.ReserveBytes); err != nil {
+		return err
+	}
+	c.teams = first
+	return nil
+}
+
+// An introduction is a rank's message to Open. Nodes may differ, but all must
+// treat the window alike.
+type introduction struct {
+	space, domain, node uint64
+	gbps                float64
+	pins, threads       bool
+}
+
+// introduce reserves the arena and tells every rank where the others run.
+func introduce(c call, s *catalogue) error {
+	config, facts := s.config, c.host.Facts()
+	mine := introduction{
+		domain: xxh3.HashString(cmp.Or(config.Domain, facts.Node)), node: xxh3.HashString(facts.Node),
+		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps), pins: facts.Pins, threads: facts.Threads,
+	}
+	var err error
+	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
+	err = cmp.Or(config.validate(c.opened), err)
+	if err == nil {
+		mine.space, err = reserve(c, config)
+	}
+	all, err := meetWith(c, forOpen, s, err, mine)
+	if err != nil {
+		return err
+	}
+	w := windows{site: c.site, space: mine.space, timeout: cmp.Or(config.Timeout, defaultTimeout)}
+	for id, other := range all {
+		w.space, w.pins, w.threads = min(w.space, other.space), w.pins || other.pins, w.threads || other.threads
+		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps})
+		c.inAll = append(c.inAll, id)
+	}
+	c.windows = w
+	c.workers, c.spares = slices.Clone(c.inAll[:c.opened]), slices.Clone(c.inAll[c.opened:])
+	return nil
+}
+
+// reserve gives the site its arena, and returns the size of that.
+func reserve(c call, config Config) (uint64, error) {
+	memory, err := c.host.Reserve(config.ReserveBytes)
+	if err != nil {
+		return 0, fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
+	}
+	c.site.Arena = replica.NewArena(memory, c.host.Facts().PageBytes)
+	return c.site.Arena.Space(), c.site.Arena.Commit(0, config.ReserveBytes)
+}
+
+func firstTeams(c call) (t teams, err error) {
+	comm := c.user
+	if t.all, err = comm.Dup(); err != nil {
+		return t, err
+	}
+	if len(c.spares) == 0 {
+		return teams{user: comm, control: t.all, all: t.all}, nil
+	}
+	if t.user, err = c.team(comm, c.inAll, c.workers); err == nil {
+		t.control, err = c.team(comm, c.inAll, c.workers)
+	}
+	return t, err
+}
+
+// firstWindow exposes the arena: all of it, once, where that costs nothing.
+func firstWindow(c call, all fabric.Comm, reserveBytes uint64) error {
+	w, arena := &c.windows, c.site.Arena
+	bytes := arena.RoundUp(reserveBytes)
+	switch {
+	case bytes > 0:
+	case !w.pins:
+		bytes = w.space
+	case !w.threads:
+		return nil
+	default:
+		// The first window may tie MPI to the goroutine that makes it. That had
+		// better be this one than whichever happens to submit first.
+		bytes = arena.RoundUp(1)
+		if err := c.vote(arena.Commit(0, bytes)); err != nil {
+			return err
+		}
+	}
+	e, err := w.expose(c.wait, all, c.inAll, bytes)
+	if err := c.vote(err); err != nil {
+		c.site.Arena = nil // a window may be left on it, so it must stay mapped
+		return err
+	}
+	w.use(e)
+	return nil
+}
+
+func dropArena(g *group) {
+	if g.site.Arena != nil {
+		g.site.Arena.Free()
+		g.site.Arena = nil
+	}
+}

@@ -1,0 +1,65 @@
+package protocol
+
+import (
+	"errors"
+
+	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
+)
+
+// reported is the detector where the fabric reports deaths, as ULFM does.
+type reported struct{}
+
+func (reported) alarm(c call) bool {
+	revoke(c.user, c.control)
+	return true
+}
+
+func (d reported) recover(c call, lost []fabric.WorldRank) (Change, error) {
+	// The program's collectives go first, to free the ranks that the pending submit needs.
+	revoke(c.user)
+	if err := settle(c); err != nil {
+		return Change{}, err
+	}
+	revoke(c.control)
+	if _, err := c.assemble(0); err != nil {
+		return Change{}, err
+	}
+	return d.muster(c, lost)
+}
+
+// muster calls the spares in and regroups, once the workers have assembled.
+func (d reported) muster(c call, lost []fabric.WorldRank) (Change, error) {
+	revoke(c.user, c.control, c.all)
+	if len(c.spares) > 0 {
+		if _, err := fabric.Agree(c.wait, c.all, 0); err != nil {
+			return Change{}, err
+		}
+	}
+	return d.shrinkUntilStable(c, lost)
+}
+
+func (reported) shrinkUntilStable(c call, lost []fabric.WorldRank) (Change, error) {
+	for living := c.all; ; {
+		var err error
+		living, err = living.Shrink()
+		if err != nil {
+			return Change{}, err
+		}
+		change, err := regroup(c, living, lost)
+		if !errors.Is(err, fault.ErrRankFailed) || c.ended != nil {
+			return change, err
+		}
+	}
+}
+
+// A revocation wakes a spare as well as a summons does, so it asks the others
+// what is meant.
+func (d reported) answer(c call, _ summons) (Change, error) {
+	if closing, err := answerClose(c); closing || err != nil {
+		return Change{}, err
+	}
+	return d.shrinkUntilStable(c, nil)
+}
+
+func (reported) desert(c call) error { return closeTogether(c) }

@@ -1,0 +1,53 @@
+package replica
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/rmastore/rmastore/internal/base/spill"
+	"github.com/rmastore/rmastore/recovery"
+)
+
+// A Part is what one rank writes of a spill: the ranges whose first holder it is.
+type Part struct {
+	version *Version
+	slots   []heldSlot // in stream order
+}
+
+type heldSlot struct {
+	id     uint64
+	memory []byte
+}
+
+// Part returns this rank's part of a spill of the version.
+func (r Reader) Part() Part {
+	v := r.Version
+	part := Part{version: v}
+	if v.seat < 0 {
+		return part
+	}
+	var holders []recovery.Copy
+	for id, held := range v.copies.Held(v.seat) {
+		holders = v.copies.Holders(holders[:0], id)
+		if holders[0] == held {
+			part.slots = append(part.slots, heldSlot{id, v.slot(r.Site.Arena, v.address(held))})
+		}
+	}
+	slices.SortFunc(part.slots, func(a, b heldSlot) int { return cmp.Compare(a.id, b.id) })
+	return part
+}
+
+// Extents verifies the part and returns its bytes, in place. It reads only what
+// never changes in the version, so it may run beside other calls.
+func (p Part) Extents() ([]spill.Extent, error) {
+	v := p.version
+	extents := make([]spill.Extent, len(p.slots))
+	for i, s := range p.slots {
+		if !v.intact(s.id, s.memory) {
+			return nil, fmt.Errorf("this rank's copy of the bytes from %d is corrupt: Scrub, then spill again", s.id*v.rangeBytes)
+		}
+		extents[i] = spill.Extent{Offset: s.id * v.rangeBytes, Data: s.memory[:v.bytesOf(s.id)]}
+	}
+	return extents, nil
+}

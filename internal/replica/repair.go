@@ -1,0 +1,92 @@
+package replica
+
+import (
+	"context"
+	"slices"
+
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/recovery"
+)
+
+// A Repair rebuilds the copies of one version that have died. Every rank plans
+// the same one. Each then prepares and pulls its part, and once all have, each
+// applies it. Until then the version is unchanged.
+type Repair struct {
+	// Annex is where the new copies go that have no empty slot of the layout.
+	Annex Extent
+
+	reader Reader
+	plan   *recovery.Repair
+	pulls  []recovery.Pull // this rank's
+}
+
+// PlanRepair places the new copies outside the extents in use. It returns nil
+// if there are none to make.
+func (r Reader) PlanRepair(inUse []Extent) *Repair {
+	v := r.Version
+	if len(v.History) == 0 {
+		return nil
+	}
+	plan := v.copies.PlanRepair()
+	if plan.Copies == 0 {
+		return nil
+	}
+	repair := &Repair{Annex: r.Site.Arena.FirstFit(inUse, plan.AnnexSlots*v.slotBytes), reader: r, plan: plan}
+	if v.seat >= 0 {
+		repair.pulls = plan.Pulls(v.seat)
+	}
+	return repair
+}
+
+// Prepare gets this rank's memory for its new copies.
+func (r *Repair) Prepare() error {
+	for _, pull := range r.pulls {
+		if err := r.reader.Site.Arena.Commit(r.target(pull), r.reader.Version.slotBytes); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Repair) target(pull recovery.Pull) uint64 {
+	v := r.reader.Version
+	if pull.To.Annex == r.plan.Annex {
+		return r.Annex.Offset + pull.To.Slot*v.slotBytes
+	}
+	return v.address(pull.To)
+}
+
+// Pull fetches this rank's new copies, each with its checksums, straight into
+// their slots.
+func (r *Repair) Pull(ctx context.Context) error {
+	site, v := r.reader.Site, r.reader.Version
+	for pulls := range slices.Chunk(r.pulls, int(min(max(batchBytes/v.slotBytes, 1), batchPieces))) {
+		batch := make([]fabric.Access, len(pulls))
+		for i, pull := range pulls {
+			batch[i] = fabric.Access{Data: v.slot(site.Arena, r.target(pull)), Rank: site.Window.RankOf[v.Members[pull.From.Rank]], Offset: v.address(pull.From)}
+		}
+		if err := site.Window.Get(ctx, batch); err != nil {
+			_ = site.excuse(err) // so that the next recovery replaces a window that has failed
+			return err
+		}
+		for i, pull := range pulls {
+			site.Peers[v.Members[pull.From.Rank]].Bytes += v.bytesOf(pull.Range)
+			site.Traffic.Repaired += v.bytesOf(pull.Range)
+			if v.intact(pull.Range, batch[i].Data) {
+				continue
+			}
+			if _, err := r.reader.mend(ctx, pull.Range, batch[i].Data); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Apply makes the new copies part of the version.
+func (r *Repair) Apply() {
+	v := r.reader.Version
+	v.copies.Apply(r.plan)
+	v.Extents = append(v.Extents, r.Annex)
+	v.History = append(v.History, Event{Kind: repaired})
+}
