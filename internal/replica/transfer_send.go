@@ -93,7 +93,8 @@ func (t *Transfer) changed(s segment, at uint64, data []byte) bool {
 	if t.base != nil {
 		before = t.base.digests[at]
 		if s.partial && !ranges.Overlap(s.changed, ranges.Covering(at, at+uint64(len(data)), v.unit)) {
-			if t.detect {
+			// A digest of other bounds covers bytes that another parcel may now be changing.
+			if t.detect && before.bytes == uint64(len(data)) {
 				v.digests[at] = before
 			}
 			return false
