@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"unsafe"
 
@@ -56,8 +57,8 @@ func BlocksOf[T any](first uint64, values []T) Blocks {
 
 // Refusal is what a rank submits when it has no data to give because of an
 // error of its own, such as an unreadable file. The submit then fails on every
-// rank, with that error's text, and none is left waiting.
-func Refusal(why error) Blocks { return Blocks{err: fault.Invalidf("%v", why)} }
+// rank, with an [ErrInvalid] that wraps that error, and none is left waiting.
+func Refusal(why error) Blocks { return Blocks{err: fmt.Errorf("%w: %w", ErrInvalid, why)} }
 
 // LoadAppend is [Store.Load] for typed values: it loads the blocks straight
 // onto the end of values, which grows if it must, and returns the longer

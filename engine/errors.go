@@ -2,8 +2,11 @@ package engine
 
 import (
 	"errors"
+	"unsafe"
 
+	"github.com/rmastore/rmastore/internal/base/errwire"
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/base/plain"
 	"github.com/rmastore/rmastore/internal/replica"
 )
 
@@ -22,7 +25,8 @@ var (
 	ErrShortBuffer = fault.ErrShortBuffer
 	// ErrNoMemory means that some rank could not get the memory for its copies.
 	ErrNoMemory = fault.ErrNoMemory
-	// ErrDisk means that a spill could not be written or listed.
+	// ErrDisk means that a spill could not be written or read, or that another
+	// store owns its directory.
 	ErrDisk = fault.ErrDisk
 	// ErrClosed means a call after Close.
 	ErrClosed = fault.ErrClosed
@@ -44,6 +48,31 @@ type LostError struct {
 }
 
 func (e *LostError) Error() string { return (*replica.LostError)(e).Error() }
+
+func init() {
+	errwire.Register(
+		func(e *LostError) ([]string, error) {
+			return []string{packRanges(e.Ranges), packRanges(e.Corrupt)}, nil
+		},
+		func(f []string, _ error) *LostError {
+			return &LostError{Ranges: unpackRanges(f[0]), Corrupt: unpackRanges(f[1])}
+		})
+}
+
+func packRanges(ranges []Range) string {
+	data, _ := plain.Bytes(ranges) // which hold no pointers
+	return string(data)
+}
+
+func unpackRanges(packed string) []Range {
+	if packed == "" {
+		return nil
+	}
+	ranges := make([]Range, len(packed)/int(unsafe.Sizeof(Range{})))
+	data, _ := plain.Bytes(ranges) // likewise
+	copy(data, packed)
+	return ranges
+}
 
 // public returns err so that [errors.As] finds a loss in it as a [*LostError].
 func public(err error) error {

@@ -61,6 +61,10 @@ func (s *Store) Comm() *rma.Comm {
 //
 // A program's last collective may fail on some ranks only, and so may a Load.
 // Agree keeps the survivors from parting ways after either.
+//
+// The errors of this module, and the common ones of the standard library, keep
+// their type and contents. A type of the program's own reaches only the ranks
+// that passed that error themselves; the others get its text and what it wraps.
 func (s *Store) Agree(ctx context.Context, mine error) error {
 	return public(s.core.Agree(ctx, mine))
 }

@@ -7,6 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
+	"github.com/rmastore/rmastore/internal/base/errwire"
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/replica"
@@ -97,29 +100,37 @@ func (c call) count(b ballot) error {
 	return err
 }
 
-// firstError returns the error of the lowest rank that has one of its own.
+// firstError returns the error of the lowest rank that has one of its own. Ranks
+// that have that very error keep theirs, with any type that could not travel.
 func (c call) firstError(comm fabric.Comm, mine error) error {
-	var report []byte
+	var report, digest []byte
 	if mine != nil && !errors.Is(mine, errElsewhere) {
-		kind := slices.IndexFunc(portable, func(kind error) bool { return errors.Is(mine, kind) })
-		report = append([]byte{byte(kind + 1)}, mine.Error()...)
+		report = errwire.Encode(mine)
+		digest = pack(nil, xxh3.Hash128(report))
 	}
-	all, err := comm.Allgather(c.wait, report)
+	// A report may list millions of lost ranges, so only the chosen one is sent.
+	digests, err := comm.Allgather(c.wait, digest)
 	if err != nil {
 		return err
 	}
-	rank := slices.IndexFunc(all, func(r []byte) bool { return len(r) > 0 })
+	rank := slices.IndexFunc(digests, func(d []byte) bool { return len(d) > 0 })
 	if rank < 0 {
 		return errElsewhere
 	}
-	first := &rankError{text: string(all[rank][1:])}
-	if kind := all[rank][0]; kind > 0 {
-		first.kind = portable[kind-1]
+	if !slices.ContainsFunc(digests, func(d []byte) bool { return !slices.Equal(d, digest) }) {
+		return mine
 	}
-	if slices.ContainsFunc(all, func(r []byte) bool { return !slices.Equal(r, all[rank]) }) {
-		first.text = fmt.Sprintf("rank %d: %s", rank, first.text)
+	if rank != comm.Rank() {
+		report = nil
 	}
-	return first
+	reports, err := comm.Allgather(c.wait, report)
+	if err != nil {
+		return err
+	}
+	if !slices.Equal(digest, digests[rank]) {
+		mine = errwire.Decode(reports[rank])
+	}
+	return fmt.Errorf("rank %d: %w", rank, mine)
 }
 
 // interrupt takes this rank out of step for good, and tells the others if the
@@ -144,17 +155,3 @@ func (c call) assemble(flags uint16) (uint16, error) {
 		}
 	}
 }
-
-// portable lists the errors that keep their identity when sent to other ranks.
-var portable = []error{
-	fault.ErrInvalid, fault.ErrNoVersion, fault.ErrNoMemory, fault.ErrDisk, context.Canceled, context.DeadlineExceeded, fault.ErrStalled,
-}
-
-// rankError is one rank's error, as all ranks report it.
-type rankError struct {
-	text string
-	kind error
-}
-
-func (e *rankError) Error() string { return e.text }
-func (e *rankError) Unwrap() error { return e.kind }

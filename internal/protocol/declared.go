@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/zeebo/xxh3"
 
@@ -67,14 +68,14 @@ func claimOf(ranks []fabric.WorldRank) claim {
 
 func (c claim) String() string { return string(bytes.TrimRight(c.text[:], "\x00")) }
 
-// A verdict is the leader's answer to the claims: the text of an error, or zeros.
+// A verdict is the leader's answer to the claims: what is invalid about them, or zeros.
 type verdict [512]byte
 
 func (v *verdict) err() error {
 	if v[0] == 0 {
 		return nil
 	}
-	return &rankError{text: string(bytes.TrimRight(v[:], "\x00")), kind: fault.ErrInvalid}
+	return fault.Invalidf("%s", bytes.TrimRight(v[:], "\x00"))
 }
 
 // plead sends this rank's claim to the leader, and returns the verdict.
@@ -102,10 +103,10 @@ func (declared) judge(c call, mine claim, dead []int, stranger error) error {
 	}
 	if i := slices.IndexFunc(claims, func(m fabric.Message) bool { return !slices.Equal(m.Data, expected) }); i >= 0 {
 		other, _ := unpack[claim](claims[i].Data)
-		copy(answer[:], fault.Invalidf("the ranks declared lost differ: rank %d lists %v, rank %d lists %v",
-			c.processes[c.me].world, mine, c.all.WorldRank(claims[i].Peer), other).Error())
+		copy(answer[:], fmt.Sprintf("the ranks declared lost differ: rank %d lists %v, rank %d lists %v",
+			c.processes[c.me].world, mine, c.all.WorldRank(claims[i].Peer), other))
 	} else if stranger != nil {
-		copy(answer[:], stranger.Error())
+		copy(answer[:], strings.TrimPrefix(stranger.Error(), fault.Invalidf("").Error()))
 	}
 	if err := fabric.Swap(c.wait, c.all, tagDeclare, answers); err != nil {
 		return err
