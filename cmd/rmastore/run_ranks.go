@@ -10,6 +10,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/launch/hosts"
 )
 
 // A command that needs ranks starts its own command line again on each of them:
@@ -33,11 +34,35 @@ const (
 type launchOptions struct {
 	transport  launch.Transport
 	mpirunArgs []string
+	launcher   string
+	hosts      hostList
 }
 
-// addFlags gives cmd --transport and --mpirun-arg.
+// hostList is the flag --hosts. Each use adds to it.
+type hostList []launch.Host
+
+func (l *hostList) Set(text string) (err error) {
+	if len(*l) > 0 {
+		text = l.String() + "," + text
+	}
+	*l, err = hosts.Parse(text)
+	return err
+}
+
+func (l *hostList) String() string { return hosts.Format(*l) }
+
+func (*hostList) Type() string { return "list" }
+
+// addHostFlags gives cmd --hosts.
+func (o *launchOptions) addHostFlags(cmd *cobra.Command) {
+	cmd.Flags().Var(&o.hosts, "hosts", "the hosts and their slots, such as a:48,b:48 (default: the allocation, a hostfile, or this machine)")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("hosts", cobra.NoFileCompletions))
+}
+
+// addFlags gives cmd --transport, --launcher and --mpirun-arg.
 func (o *launchOptions) addFlags(cmd *cobra.Command) {
 	cmd.Flags().Var(&o.transport, "transport", "how ranks reach each other: auto, shm or tcp")
+	cmd.Flags().StringVar(&o.launcher, "launcher", "", "start ranks with this `command`, such as srun, in place of the MPI's mpirun")
 	cmd.Flags().StringArrayVar(&o.mpirunArgs, "mpirun-arg", nil, "pass `words` to mpirun, split at spaces unless quoted (repeatable)")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("transport", cobra.FixedCompletions(launch.TransportNames, cobra.ShellCompDirectiveNoFileComp)))
 }
@@ -54,7 +79,10 @@ func (o *launchOptions) run(cmd *cobra.Command, job launch.Job) (launch.Result, 
 		}
 		job.LauncherArgs = append(job.LauncherArgs, words...)
 	}
-	job.Transport, job.Stderr = o.transport, cmd.ErrOrStderr()
+	job.Transport, job.Launcher, job.Stderr = o.transport, o.launcher, cmd.ErrOrStderr()
+	if len(o.hosts) > 0 {
+		job.Hosts = o.hosts
+	}
 	return launch.Run(cmd.Context(), job)
 }
 
@@ -65,11 +93,16 @@ func (o *launchOptions) run(cmd *cobra.Command, job launch.Job) (launch.Result, 
 // With asJSON, standard output gets only what a rank passed to deliverJSON, even
 // if the job then failed, and whatever else the ranks print goes to standard error.
 func (o *launchOptions) relaunch(cmd *cobra.Command, ranks int, asJSON bool, env ...string) (launch.Result, error) {
+	return o.relaunchJob(cmd, launch.Job{Ranks: ranks, Env: env}, asJSON)
+}
+
+// relaunchJob is relaunch for a job that sets more than that, such as restarts.
+func (o *launchOptions) relaunchJob(cmd *cobra.Command, job launch.Job, asJSON bool) (launch.Result, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return launch.Result{}, err
 	}
-	job := launch.Job{Ranks: ranks, Program: append([]string{self}, os.Args[1:]...), Env: slices.Clone(env), Stdout: cmd.OutOrStdout()}
+	job.Program, job.Env, job.Stdout = append([]string{self}, os.Args[1:]...), slices.Clone(job.Env), cmd.OutOrStdout()
 	if stderrIsTerminal() {
 		job.Env = append(job.Env, envTerminal+"=1")
 	}

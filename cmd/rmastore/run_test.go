@@ -85,7 +85,7 @@ func TestRunEndsItsRanksWhenSignalled(t *testing.T) {
 		"SIGKILL": func(pid int) error { return syscall.Kill(pid, syscall.SIGKILL) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			cmd := launchCommand(t, binary, "run", "-n", "1", "sh", "-c", `trap '' INT TERM; echo $$; exec sleep 50`)
+			cmd := launchCommand(t, binary, "run", "-n", "1", "--grace", "1", "sh", "-c", `trap '' INT TERM; echo $$; exec sleep 50`)
 			cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 			stdout, err := cmd.StdoutPipe()
 			if err = errors.Join(err, cmd.Start()); err != nil {

@@ -3,6 +3,7 @@ package launch
 import (
 	"bytes"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -17,6 +18,7 @@ const (
 var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 	`\[\S+\] PMIX ERROR: \S+ in file \S*(?:pmix_event_notification|pmix_server|pmix_iof|ptl_base_\w+)\.c at line \d+\n`,
 	`^\[\S+\] ?mca_btl_tcp_\w+: .*(?:Connection reset by peer|Broken pipe|Bad file descriptor).*\n`,
+	`^\[\S+\] plm:[rs]sh: Warning: setpgid\(\d+,\d+\) failed in parent .*\n`, // the child was quicker
 	`^\[warn\] Epoll \w+\(\d+\) on fd \d+ failed\. .*Bad file descriptor\n`,
 	// A nonblocking collective met MPIX_ERR_PROC_FAILED or MPIX_ERR_REVOKED.
 	`NBC_Progress: an error 7[5-7] was found during schedule .*\n+`,
@@ -30,10 +32,23 @@ var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 // Lines arrive whole, but a banner may arrive line by line.
 var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z`)
 
+// When a launcher ends a job and no agent has seen a death, only its words tell
+// whether the program asked for that or one of its processes was lost.
+var (
+	abortMessages = []string{"MPI_ABORT was invoked", "application called MPI_Abort"}
+	lossMessages  = []string{
+		"RTE has lost communication with a remote daemon", "exited on signal 9",
+	}
+)
+
+func containsAny(text []byte, messages []string) bool {
+	return slices.ContainsFunc(messages, func(message string) bool { return bytes.Contains(text, []byte(message)) })
+}
+
 // litterOf returns what a launcher adds to the output of a job that went well.
-func litterOf(l Launcher) []byte {
+func litterOf(l Launcher, ulfm bool) []byte {
 	switch {
-	case l.ULFM:
+	case ulfm:
 		return []byte{0} // after each death
 	case l.Kind == MPICH:
 		// When a rank leaves without MPI_Finalize, Hydra may put 1 in place of its
@@ -55,11 +70,15 @@ type chatter struct {
 	// trailing is set while nothing has been shown since a message was taken out.
 	// The blank line that ends one may come by itself.
 	trailing bool
+
+	aborted, bereaved bool // a message of that kind was seen
 }
 
 // remove returns what is to be shown of text, and of earlier text that was held.
 func (c *chatter) remove(text []byte) []byte {
 	text = append(c.held, text...)
+	c.aborted = c.aborted || containsAny(text, abortMessages)
+	c.bereaved = c.bereaved || containsAny(text, lossMessages)
 	if c.trailing {
 		text = bytes.TrimLeft(text, "\n")
 	}

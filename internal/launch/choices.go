@@ -3,8 +3,8 @@ package launch
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -36,39 +36,58 @@ func (j Job) setsEnv(name string) bool {
 	return set || j.hasOperand(name, "x", "env", "genv")
 }
 
-// setsMCA reports whether the user sets an Open MPI parameter: by argument,
-// environment or the file in their home directory. The system's file does not
-// count, because Debian's switches off what windows need.
-func (j Job) setsMCA(name string) bool {
-	if j.setsEnv("OMPI_MCA_"+name) || j.setsEnv("PRTE_MCA_"+name) ||
-		j.hasOperand(name, "mca", "gmca", "omca", "gomca", "prtemca") {
-		return true
-	}
-	file := filepath.Join(j.getenv("HOME"), ".openmpi", "mca-params.conf")
-	return slices.ContainsFunc(configLines(file), func(line string) bool {
-		key, _, _ := strings.Cut(line, "=")
-		return strings.TrimSpace(key) == name
-	})
-}
-
-// local reports whether every rank will run on this node: nothing names other hosts.
-func (j Job) local() bool {
-	if j.hasOption("H", "host", "hosts", "hostlist", "hostfile", "default-hostfile", "machinefile", "machine", "f", "rankfile", "rf") ||
-		j.setsMCA("orte_default_hostfile") || j.setsMCA("prte_default_hostfile") ||
-		len(configLines("/etc/openmpi/openmpi-default-hostfile")) > 0 {
-		return false
-	}
-	for _, name := range []string{"PBS_NODEFILE", "PE_HOSTFILE", "LSB_MCPU_HOSTS", "HYDRA_HOST_FILE"} {
-		if j.getenv(name) != "" {
-			return false
+// optionValue returns what follows the last of the options, or nothing.
+func (j Job) optionValue(names ...string) string {
+	for i, arg := range slices.Backward(j.LauncherArgs) {
+		name, value, attached := strings.Cut(strings.TrimLeft(arg, "-"), "=")
+		switch {
+		case !strings.HasPrefix(arg, "-") || !slices.Contains(names, name):
+		case attached:
+			return value
+		case i+1 < len(j.LauncherArgs):
+			return j.LauncherArgs[i+1]
 		}
 	}
-	if j.getenv("SLURM_JOB_ID") == "" {
-		return true
+	return ""
+}
+
+func (j Job) setsMCA(name string) bool {
+	_, set := j.lookupMCA(name)
+	return set || j.setsEnv("OMPI_MCA_"+name) || j.setsEnv("PRTE_MCA_"+name)
+}
+
+func (j Job) mcaValue(name string) string {
+	value, _ := j.lookupMCA(name)
+	return value
+}
+
+// lookupMCA returns the user's value of an Open MPI parameter: from an argument,
+// the environment or the file in their home directory. The system's file does not
+// count, because Debian's switches off what windows need.
+func (j Job) lookupMCA(name string) (string, bool) {
+	for i, args := 2, j.LauncherArgs; i < len(args); i++ {
+		if args[i-1] == name && slices.Contains([]string{"mca", "gmca", "omca", "gomca", "prtemca"}, strings.TrimLeft(args[i-2], "-")) {
+			return args[i], true
+		}
 	}
-	// The shell of a one-node allocation may still be on the login node.
-	nodes, _ := strconv.Atoi(j.getenv("SLURM_JOB_NUM_NODES"))
-	return nodes == 1 && j.getenv("SLURMD_NODENAME") != ""
+	for _, prefix := range []string{"OMPI_MCA_", "PRTE_MCA_"} {
+		if value, set := j.lookupEnv(prefix + name); set {
+			return value, true
+		}
+	}
+	for _, line := range configLines(filepath.Join(j.getenv("HOME"), ".openmpi", "mca-params.conf")) {
+		if key, value, _ := strings.Cut(line, "="); strings.TrimSpace(key) == name {
+			return strings.TrimSpace(value), true
+		}
+	}
+	return "", false
+}
+
+// placeholder matches what is filled in when the user gives a launcher's whole command line.
+var placeholder = regexp.MustCompile(`\{(?:ranks|hosts|hostfile)\}`)
+
+func (j Job) hasPlaceholder() bool {
+	return slices.ContainsFunc(j.LauncherArgs, placeholder.MatchString)
 }
 
 // configLines returns a file's lines without comments and blanks; none if it is missing.

@@ -8,6 +8,7 @@ package launch
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,8 +44,7 @@ type Launcher struct {
 	Major   int    `json:"-"`
 	ULFM    bool   `json:"ulfm"` // survivors are told of a death
 
-	MPI  quirk.MPI `json:"-"` // what the launcher says of itself; zero for Slurm and Other
-	Args []string  `json:"-"` // the rest of the command that named it
+	MPI quirk.MPI `json:"-"` // what the launcher says of itself; zero for Slurm and Other
 }
 
 // String returns the name and version, such as "Open MPI 4.1.4".
@@ -66,25 +66,30 @@ func (l Launcher) Survives() bool {
 // Detect finds the launcher for this process's MPI: the command in
 // RMASTORE_MPIRUN, or else the one installed with the library, or else the first
 // on PATH that suits it. A process that links no MPI goes by MPICC, then by PATH.
-func Detect() (Launcher, error) { return detect(os.Getenv("RMASTORE_MPIRUN"), linked(), "rmastore") }
+func Detect() (Launcher, error) {
+	name, args, err := splitLauncher(os.Getenv("RMASTORE_MPIRUN"))
+	if err != nil {
+		return Launcher{}, err
+	}
+	if (Job{LauncherArgs: args}).hasPlaceholder() {
+		return other(name)
+	}
+	return detect(name, linked(), "rmastore")
+}
 
-// launcherFor is Detect for the job's program. One that does not show its MPI,
-// such as a script, is taken to use this process's unless the user says otherwise.
-func launcherFor(job Job) (Launcher, Library, error) {
-	command, library := job.Launcher, libraryOf(job.Program[0], job.Env)
-	if command == "" {
-		command = job.getenv("RMASTORE_MPIRUN")
+// launcherFor is Detect for the program of a resolved job. One that does not show its
+// MPI, such as a script, is taken to use this process's, unless the user names a launcher.
+func launcherFor(job Job) (launcher Launcher, library Library, err error) {
+	library = libraryOf(job.Program[0], job.Env)
+	switch {
+	case job.Launcher != "" && job.hasPlaceholder():
+		launcher, err = other(job.Launcher)
+	case library.Kind != "" || job.Launcher != "":
+		launcher, err = detect(job.Launcher, library, filepath.Base(job.Program[0]))
+	default:
+		launcher, err = detect("", linked(), "rmastore")
 	}
-	if library.Kind != "" {
-		launcher, err := detect(command, library, filepath.Base(job.Program[0]))
-		return launcher, library, err
-	}
-	if command != "" {
-		launcher, err := detect(command, Library{}, "")
-		return launcher, linked(), err
-	}
-	launcher, err := detect("", linked(), "rmastore")
-	return launcher, linked(), err
+	return launcher, cmp.Or(library, linked()), err
 }
 
 // detect finds a launcher for the library, which the named program links.
@@ -94,11 +99,14 @@ func detect(command string, library Library, program string) (Launcher, error) {
 			program, library, launcher.Path, launcher)
 	}
 	if command != "" {
-		launcher, err := named(command)
-		if err == nil && !library.startedBy(launcher) {
+		launcher, err := identify(command)
+		if err != nil {
+			return Launcher{}, fmt.Errorf("the launcher: %w", err)
+		}
+		if !library.startedBy(launcher) {
 			return Launcher{}, mismatch(launcher)
 		}
-		return launcher, err
+		return launcher, nil
 	}
 	var unsuited []Launcher
 	for _, path := range candidates(library) {
@@ -124,29 +132,29 @@ func detect(command string, library Library, program string) (Launcher, error) {
 
 func (l Library) fromCray() bool { return strings.HasPrefix(filepath.Base(l.Path), "libmpi_") }
 
-// named returns the launcher of a command: a path, or words with a path first.
-func named(command string) (Launcher, error) {
-	words := []string{command}
-	if _, err := exec.LookPath(command); err != nil {
-		if words, err = SplitWords(command); err != nil || len(words) == 0 {
-			return Launcher{}, fmt.Errorf("the launcher %q is not a command", command)
-		}
+// splitLauncher reads a launcher's command: a path, or words with a path first.
+func splitLauncher(command string) (name string, args []string, err error) {
+	if _, err := exec.LookPath(command); err == nil {
+		return command, nil, nil
 	}
-	path, err := exec.LookPath(words[0])
+	words, err := SplitWords(command)
+	if err != nil {
+		return "", nil, fmt.Errorf("the launcher: %w", err)
+	}
+	if len(words) == 0 {
+		return "", nil, nil
+	}
+	return words[0], words[1:], nil
+}
+
+// other returns a launcher whose whole command line is the user's, whatever it is.
+func other(name string) (Launcher, error) {
+	path, err := exec.LookPath(name)
 	if err != nil {
 		return Launcher{}, fmt.Errorf("the launcher: %w", err)
 	}
-	launcher := Launcher{Path: path, Kind: Other}
-	// Only a command with no placeholder leaves its arguments to this package.
-	if !placeholder.MatchString(command) {
-		launcher, err = identify(path)
-	}
-	launcher.Args = words[1:]
-	return launcher, err
+	return Launcher{Path: path, Kind: Other}, nil
 }
-
-// placeholder matches what is filled in when the user gives a launcher's whole command line.
-var placeholder = regexp.MustCompile(`\{(?:ranks|hosts|hostfile)\}`)
 
 // Intel's mpirun is a script around mpiexec.hydra, which would hide the real
 // launcher's end. The names with a suffix are Debian's.

@@ -69,7 +69,7 @@ func TestLauncherFollowsTheLibrary(t *testing.T) {
 		"Debian's MPICH":        {file: "/x/libmpich.so.12.2.2", path: []string{five, four}, want: four + "/mpirun.mpich"},
 		"beside the library":    {file: prefix + "/lib/release/libmpi.so.12", path: []string{four}, want: prefix + "/bin/mpiexec.hydra"},
 		"Cray":                  {file: "/x/libmpi_gnu_123.so.12", path: []string{five, slurm}, want: slurm + "/srun"},
-		"srun by name":          {file: "/x/libmpi.so.12", command: "srun --mpi=pmi2", path: []string{slurm}, want: slurm + "/srun"},
+		"srun by name":          {file: "/x/libmpi.so.12", command: "srun", path: []string{slurm}, want: slurm + "/srun"},
 		"only another MPI's":    {file: "/x/libmpi.so.12", path: []string{five, slurm}, want: "is the launcher of Open MPI 5.0.7"},
 		"another MPI's by name": {file: "/x/libmpi.so.40.30.4", command: "mpirun.mpich", path: []string{four}, want: "solver links Open MPI 4"},
 		"none":                  {want: "apt install"},

@@ -10,7 +10,7 @@ import (
 func newTestFilter() (*filter, *strings.Builder, *[]string) {
 	out, records := new(strings.Builder), new([]string)
 	return &filter{
-		lock: new(outputLock), out: out, mark: []byte("\x1eMARK "), litter: litterOf(Launcher{ULFM: true}), chatter: new(chatter),
+		lock: new(outputLock), out: out, mark: []byte("\x1eMARK "), litter: litterOf(Launcher{}, true), chatter: new(chatter),
 		record: func(record string) { *records = append(*records, record) },
 	}, out, records
 }
@@ -46,7 +46,7 @@ func TestHydrasFalseHangupIsDropped(t *testing.T) {
 		"This typically refers to a problem with your application.\nPlease see the FAQ page for debugging suggestions\n"
 	crash := fmt.Sprintf(verdict, "Segmentation fault (signal 11)")
 	f, out, _ := newTestFilter()
-	f.litter = litterOf(Launcher{Kind: MPICH})
+	f.litter = litterOf(Launcher{Kind: MPICH}, false)
 	write(t, f, "{}\n"+fmt.Sprintf(verdict, "Hangup (signal 1)")+crash)
 	if out.String() != "{}\n"+crash {
 		t.Errorf("got %q", out)
@@ -92,11 +92,11 @@ func TestBlankLinesGoWithTheirChatterOnly(t *testing.T) {
 }
 
 func TestDamagedRecordsAreIgnored(t *testing.T) {
-	l := ledger{fates: make([]Fate, 2), ended: func(Fate, bool) {}}
+	l := ledger{ranks: make([]rankRecord, 2), changed: func() {}}
 	for _, record := range []string{"", "exit 0", "exit 2 0", "exit -1 0", "exit 0 0text", "exit  0", "document 6 YWJj"} {
 		l.enter(record)
 	}
-	if !slices.Equal(l.fates, make([]Fate, 2)) || l.document != nil {
-		t.Errorf("fates %v, document %q", l.fates, l.document)
+	if !slices.Equal(l.ranks, make([]rankRecord, 2)) || l.document != nil {
+		t.Errorf("fates %v, document %q", l.ranks, l.document)
 	}
 }

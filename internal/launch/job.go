@@ -1,6 +1,7 @@
 package launch
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/rmastore/rmastore/internal/launch/hosts"
 )
 
 // Transport is how ranks reach each other. A pointer to one is a command-line flag.
@@ -45,8 +48,43 @@ func (t *Transport) Set(text string) error {
 // Type names the flag's value in help.
 func (*Transport) Type() string { return "name" }
 
-// DefaultGrace is the Grace of a Job that sets none.
-const DefaultGrace = 5 * time.Second
+// OnDeath is what becomes of a job when a rank dies. A pointer to one is a command-line flag.
+type OnDeath string
+
+const (
+	// Continue leaves the survivors running, with the settings that let them. A restart is its fallback.
+	Continue OnDeath = "continue"
+	// Restart ends the job, and leaves MPI on its native settings.
+	Restart OnDeath = "restart"
+)
+
+// String returns "continue", "restart" or, for the default, nothing.
+func (d OnDeath) String() string { return string(d) }
+
+// Set parses "continue" or "restart".
+func (d *OnDeath) Set(text string) error {
+	if OnDeath(text) != Continue && OnDeath(text) != Restart {
+		return errors.New("want restart or continue")
+	}
+	*d = OnDeath(text)
+	return nil
+}
+
+// Type names the flag's value in help.
+func (*OnDeath) Type() string { return "action" }
+
+// A Host is a machine, and the number of ranks that it has room for.
+type Host = hosts.Host
+
+// The times of a Job that sets none.
+const (
+	DefaultGrace        = 5 * time.Second
+	DefaultWarningGrace = 30 * time.Second // as long as Slurm waits by default
+	DefaultHostTimeout  = 10 * time.Second
+)
+
+// maxRanks is far beyond any machine, and keeps a slip of the finger from filling the memory.
+const maxRanks = 1 << 24
 
 // Job says what to start.
 type Job struct {
@@ -66,8 +104,28 @@ type Job struct {
 
 	// Grace is how long the other ranks get to end by themselves after one has
 	// failed. They may be waiting for it, and an MPI that tolerates deaths lets
-	// them wait for ever.
+	// them wait for ever. It is also how long the ranks get after SIGTERM.
 	Grace time.Duration
+	// Signals are passed on to the ranks. The job is not restarted after one.
+	Signals <-chan os.Signal
+
+	// Hosts are filled with ranks in order, and the slots that are left over are
+	// spares. The default is what LauncherArgs name, the allocation, or this machine.
+	Hosts []Host
+	// HostTimeout is how long a host may be silent before it counts as lost.
+	HostTimeout time.Duration
+
+	// Restarts is how often the job may start again after a death or a stall.
+	// With any, the ranks' stores keep resident copies.
+	Restarts int
+	OnDeath  OnDeath       // by default Restart if there are Restarts
+	MinRanks int           // the fewest ranks of a restart; by default Ranks
+	Stall    time.Duration // ends a job that commits no version for this long, unless 0
+	// Forsake names hosts that the first restart treats as lost although they
+	// answer, for a rehearsal. Their resident copies are removed.
+	Forsake []string
+	// OnRestart is called when a restart's ranks have started. It must not block.
+	OnRestart func(Restarted)
 
 	Stdin          io.Reader // goes to rank 0; nil is empty
 	Stdout, Stderr io.Writer // nil discards; never written to concurrently
@@ -77,6 +135,14 @@ type Job struct {
 func (j Job) resolved() (Job, error) {
 	if j.Ranks < 1 {
 		return j, fmt.Errorf("a job needs at least one rank, not %d", j.Ranks)
+	}
+	switch {
+	case j.Ranks > maxRanks:
+		return j, fmt.Errorf("a job can have at most %d ranks, not %d", maxRanks, j.Ranks)
+	case j.MinRanks < 0 || j.MinRanks > j.Ranks:
+		return j, fmt.Errorf("the fewest ranks of a restart must be from 1 to %d, not %d", j.Ranks, j.MinRanks)
+	case j.Restarts < 0 || j.Grace < 0 || j.Stall < 0 || j.HostTimeout < 0:
+		return j, errors.New("a job's restarts and times cannot be negative")
 	}
 	if len(j.Program) == 0 {
 		return j, errors.New("no program to run")
@@ -96,10 +162,20 @@ func (j Job) resolved() (Job, error) {
 	if err != nil {
 		return j, fmt.Errorf("RMASTORE_MPIRUN_ARGS: %w", err)
 	}
-	j.LauncherArgs = append(extra, j.LauncherArgs...)
-	if j.Grace == 0 {
-		j.Grace = DefaultGrace
+	var given []string
+	if j.Launcher, given, err = splitLauncher(cmp.Or(j.Launcher, j.getenv("RMASTORE_MPIRUN"))); err != nil {
+		return j, err
 	}
+	j.LauncherArgs = slices.Concat(given, extra, j.LauncherArgs)
+	if len(j.Hosts) > 0 && j.hasOption(slices.Concat(hostOptions, hostfileOptions)...) && !j.hasPlaceholder() {
+		return j, errors.New("the hosts are given twice: by --hosts, and among the launcher's arguments")
+	}
+
+	j.MinRanks, j.HostTimeout = cmp.Or(j.MinRanks, j.Ranks), cmp.Or(j.HostTimeout, DefaultHostTimeout)
+	if j.OnDeath == "" && j.Restarts > 0 {
+		j.OnDeath = Restart
+	}
+	j.OnDeath = cmp.Or(j.OnDeath, Continue)
 	return j, nil
 }
 

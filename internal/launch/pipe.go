@@ -1,13 +1,10 @@
 package launch
 
 import (
-	"errors"
-	"fmt"
 	"io"
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 )
 
@@ -28,30 +25,9 @@ func newPipe(to io.Writer) (*pipe, error) {
 	if err != nil {
 		return nil, err
 	}
-	return startCopying(reader, writer, to), nil
-}
-
-// newFIFO is newPipe with a name in the file system.
-func newFIFO(path string, to io.Writer) (*pipe, error) {
-	if err := syscall.Mkfifo(path, 0o600); err != nil {
-		return nil, fmt.Errorf("make %s: %w", path, err)
-	}
-	// While this end is open, the reader sees no end of file between ranks.
-	writer, err := os.OpenFile(path, os.O_RDWR, 0)
-	if err != nil {
-		return nil, err
-	}
-	reader, err := os.Open(path)
-	if err != nil {
-		return nil, errors.Join(err, writer.Close())
-	}
-	return startCopying(reader, writer, to), nil
-}
-
-func startCopying(reader, writer *os.File, to io.Writer) *pipe {
 	p := &pipe{reader: reader, writer: writer}
 	p.copying.Go(func() { _, _ = io.Copy(to, p) })
-	return p
+	return p, nil
 }
 
 // Read is for the copying goroutine.

@@ -10,25 +10,36 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+
+	"github.com/rmastore/rmastore/internal/launch/agent"
 )
 
-// Ranks talk to Run in records: recordStart, the job's random mark, three words
-// and a newline. On one node they go through a FIFO, which no launcher option
-// can redirect; from other nodes they travel in the ranks' output.
+// Ranks talk to Run in records of three words. These go through their host's
+// agent, which no launcher option can redirect. Where there is none, they travel
+// in the ranks' output, between recordStart with the attempt's mark and a newline.
 const recordStart = "\x1e"
 
 //go:embed watcher.sh
 var watcherScript string
 
+// watcher is the shell that runs each rank. watcher.sh explains the fields.
+type watcher struct {
+	mark, fifo             string
+	expected, linger, hold bool
+	program                []string
+}
+
+func (w watcher) script() string {
+	return fmt.Sprintf("mark=%s fifo=%s expected=%t linger=%t hold=%t; set -- %s\n%s",
+		quote(w.mark), quote(w.fifo), w.expected, w.linger, w.hold, quote(w.program...), watcherScript)
+}
+
 // watcherCommand is what the launcher starts. The script and the program's
 // arguments come through the environment, because launchers take ":" and
 // "--mca" for their own wherever these stand.
-var watcherCommand = []string{"/bin/sh", "-c", `eval "$RMASTORE_WATCHER";`, "rmastore-rank"}
+var watcherCommand = []string{"/bin/sh", "-c", `eval "$` + watcherVariable + `";`, "rmastore-rank"}
 
-func watcherEnv(mark, fifo string, linger bool, program []string) string {
-	return fmt.Sprintf("RMASTORE_WATCHER=mark=%s fifo=%s linger=%t; set -- %s\n%s",
-		quote(mark), quote(fifo), linger, quote(program...), watcherScript)
-}
+const watcherVariable = "RMASTORE_WATCHER"
 
 // quote returns words as a shell reads them back.
 func quote(words ...string) string {
@@ -43,7 +54,7 @@ func quote(words ...string) string {
 // becomes Result.Document. It travels in standard output, from any node, so no
 // other rank may write there meanwhile.
 func Deliver(document []byte) error {
-	mark := os.Getenv("RMASTORE_MARK")
+	mark := os.Getenv(agent.MarkVariable)
 	if mark == "" {
 		return errors.New("this process was not started by launch.Run")
 	}
@@ -51,77 +62,88 @@ func Deliver(document []byte) error {
 	return err
 }
 
-// ledger gathers a job's records.
+// rankRecord is what is known of one rank.
+type rankRecord struct {
+	host *member // nil until it has started where there is an agent
+	fate Fate
+	// trouble is agent.Vanished, Abandoned or Orphaned, if an agent has said so.
+	trouble string
+}
+
+// over reports whether nothing more will be heard of the rank.
+func (r rankRecord) over() bool {
+	return r.fate.Known || r.trouble == agent.Vanished || r.trouble == agent.Abandoned
+}
+
+// ledger gathers one attempt's records.
 type ledger struct {
-	// ended is called once for each rank that reports its end. It must not block.
-	ended   func(fate Fate, last bool)
-	janitor *janitor // nil unless the ranks are on this node
+	mark    string
+	changed func() // must not block
 
 	mu       sync.Mutex
-	fates    []Fate
-	known    int   // how many of fates
-	groups   []int // the process group of each running rank on this node, or 0
+	ranks    []rankRecord
+	unnamed  map[string]int // numbers for ranks whose launcher gave them none
 	document []byte
 }
 
-// enter takes one record, without its mark. It ignores one that was damaged on the way.
+// snapshot returns the records so far.
+func (l *ledger) snapshot() []rankRecord {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return append([]rankRecord(nil), l.ranks...)
+}
+
+// enter takes a record from the output, without its mark. It ignores one that was damaged on the way.
 func (l *ledger) enter(record string) {
 	words := strings.Split(record, " ")
 	if len(words) != 3 {
 		return
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if words[0] == "document" {
-		document, err := base64.StdEncoding.DecodeString(words[2])
-		if err == nil && strconv.Itoa(len(document)) == words[1] {
-			l.document = document
-		}
+	if words[0] != "document" {
+		l.note(nil, words[0], words[1], words[2])
 		return
 	}
-	rank, rankErr := strconv.Atoi(words[1])
-	value, valueErr := strconv.Atoi(words[2])
-	if rankErr != nil || valueErr != nil || rank < 0 || rank >= len(l.fates) {
-		return
-	}
-	switch words[0] {
-	case "start":
-		if value > 1 { // to kill, 0 and 1 mean far more than one group
-			l.setGroup(rank, value)
-		}
-	case "exit":
-		l.end(rank, Fate{Known: true, ExitCode: value})
-	case "signal":
-		l.end(rank, Fate{Known: true, Signal: syscall.Signal(value)})
+	document, err := base64.StdEncoding.DecodeString(words[2])
+	if err == nil && strconv.Itoa(len(document)) == words[1] {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.document = document
 	}
 }
 
-func (l *ledger) end(rank int, fate Fate) {
-	if l.fates[rank].Known {
-		return // records from other nodes come twice
-	}
-	l.fates[rank] = fate
-	l.known++
-	l.setGroup(rank, 0)
-	l.ended(fate, l.known == len(l.fates))
-}
-
-func (l *ledger) setGroup(rank, group int) {
-	if l.janitor != nil {
-		l.groups[rank] = group
-		l.janitor.watch(l.groups)
-	}
-}
-
-// killRemaining kills the ranks on this node that have not reported an end.
-// Every launcher makes each rank's shell the leader of a process group.
-func (l *ledger) killRemaining() {
+// note takes an event of a rank, which ran on host if that is known.
+func (l *ledger) note(host *member, event, rank, value string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for rank, group := range l.groups {
-		if group != 0 {
-			_ = syscall.Kill(-group, syscall.SIGKILL) // most are gone already
-			l.setGroup(rank, 0)
-		}
+	index, err := l.number(rank)
+	if err != nil || index < 0 || index >= len(l.ranks) {
+		return
 	}
+	r := &l.ranks[index]
+	switch number, err := strconv.Atoi(value); {
+	case event == "start":
+		r.host = host
+	case event == agent.Vanished || event == agent.Abandoned || event == agent.Orphaned:
+		r.trouble = event
+	case err != nil || r.fate.Known: // records in the output come twice
+	case event == "exit":
+		r.fate = Fate{Known: true, ExitCode: number}
+	case event == "signal":
+		r.fate = Fate{Known: true, Signal: syscall.Signal(number)}
+	}
+	l.changed()
+}
+
+// number reads a rank. One that knows only its PID@HOST gets the next free number.
+func (l *ledger) number(rank string) (int, error) {
+	if !strings.Contains(rank, "@") {
+		return strconv.Atoi(rank)
+	}
+	if l.unnamed == nil {
+		l.unnamed = map[string]int{}
+	}
+	if _, seen := l.unnamed[rank]; !seen {
+		l.unnamed[rank] = len(l.unnamed)
+	}
+	return l.unnamed[rank], nil
 }

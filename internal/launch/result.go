@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/rmastore/rmastore/internal/base/words"
 )
@@ -50,13 +51,32 @@ type Result struct {
 	Document []byte
 	// LauncherStatus is mpirun's exit status. It means little.
 	LauncherStatus int
+	// Cause says why the job failed, where Fates do not: a lost host, say.
+	Cause string
+	// Restarts lists the job's restarts. All else here is about the last start.
+	Restarts []Restarted
+
+	deathIsFatal bool
+}
+
+// Restarted describes one restart.
+type Restarted struct {
+	Attempt int      // 1 for the first
+	Cause   string   // what died, such as "rank 3 died by SIGKILL"
+	Dead    []int    // the ranks that died, as they were numbered before
+	Lost    []string // the hosts that were newly lost
+	Ranks   int      // how many were started
+	Hosts   []Host   // where, in rank order
+
+	Noticed time.Time     // when Run learned of the death
+	Took    time.Duration // from then until all new ranks had been started
 }
 
 // Success reports whether at least one rank exited with status 0 and every
-// other did too or died by SIGKILL.
+// other did too or, unless the job was to end at a death, died by SIGKILL.
 func (r Result) Success() bool {
 	survivors := len(r.ranks(Fate.OK))
-	return survivors > 0 && survivors+len(r.Killed()) == len(r.Fates)
+	return survivors > 0 && (survivors == len(r.Fates) || !r.deathIsFatal && survivors+len(r.Killed()) == len(r.Fates))
 }
 
 // Killed lists the ranks that died by SIGKILL.
@@ -81,6 +101,8 @@ func (r Result) Err() error {
 	switch {
 	case r.Success():
 		return nil
+	case r.Cause != "":
+		return errors.New("the job failed: " + r.Cause)
 	case len(r.ranks(func(f Fate) bool { return f.Known })) == 0:
 		return fmt.Errorf("the job failed: mpirun ended with status %d before any rank had finished", r.LauncherStatus)
 	}
@@ -89,15 +111,20 @@ func (r Result) Err() error {
 
 // String groups the ranks by fate: "ranks 0,2-3 exited with status 0; rank 1 died by SIGKILL".
 func (r Result) String() string {
+	return strings.Join(r.phrases(func(Fate) bool { return true }), "; ")
+}
+
+// phrases has one for each fate that matches.
+func (r Result) phrases(match func(Fate) bool) []string {
 	var phrases []string
 	seen := map[Fate]bool{}
 	for _, fate := range r.Fates {
-		if !seen[fate] {
+		if match(fate) && !seen[fate] {
 			seen[fate] = true
 			phrases = append(phrases, words.Ranks(r.ranks(func(f Fate) bool { return f == fate }))+" "+fate.String())
 		}
 	}
-	return strings.Join(phrases, "; ")
+	return phrases
 }
 
 func (r Result) ranks(match func(Fate) bool) []int {

@@ -1,178 +1,242 @@
 package launch
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
+	"strings"
 	"sync"
-	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rmastore/rmastore/internal/base/resident"
+	"github.com/rmastore/rmastore/internal/base/words"
+	"github.com/rmastore/rmastore/internal/launch/agent"
+	"github.com/rmastore/rmastore/internal/launch/hosts"
 )
 
-// stopDelay is how long the launcher gets to end its ranks before it is killed.
-// On one node Run kills the ranks itself and need not be patient.
-const (
-	localStopDelay  = time.Second
-	remoteStopDelay = 10 * time.Second
-)
-
-// Run starts the job, waits for it and reports each rank's fate. A job that ran
-// and failed is not an error: ask the Result. The error says that the job could
-// not be started, that its output could not be written, or that ctx ended it.
+// Run starts the job, waits for it and reports each rank's fate. After a death it
+// starts the job again, if the Job allows that, and says so on Job.Stderr. A job
+// that ran and failed is not an error: ask the Result. The error says that the job
+// could not be started, that its output could not be written, or that ctx ended it.
 //
-// However it ends, no rank and no shared-memory file is left on this node.
+// However it ends, no process and no shared-memory file of the job is left on a
+// host that answers.
 func Run(ctx context.Context, job Job) (Result, error) {
 	job, err := job.resolved()
 	if err != nil {
 		return Result{}, err
 	}
-	launcher, _, err := launcherFor(job)
+	s := &supervisor{job: job, input: newInput(job.Stdin, job.Restarts > 0)}
+	if s.hosts, err = job.hostList(); err != nil {
+		return Result{}, err
+	}
+	setup, err := newSetup(job)
 	if err != nil {
 		return Result{}, err
 	}
-	r := &run{job: job, launcher: launcher, mark: rand.Text()}
-	if job.local() {
-		if r.scratch, err = makeScratch(); err != nil {
-			return Result{}, err
+	s.fleet = newFleet(job, setup, s.hosts)
+	defer func() {
+		if err := s.fleet.close(); err != nil {
+			s.say(err.Error())
 		}
-		defer func() { _ = os.RemoveAll(r.scratch) }()
-		if r.ledger.janitor, err = startJanitor(r.scratch); err != nil {
-			return Result{}, err
-		}
-		defer r.ledger.janitor.dismiss()
+		s.speaking.Wait()
+	}()
+
+	// Both take some processes' time.
+	var (
+		finding   sync.WaitGroup
+		launchErr error
+	)
+	finding.Go(func() { s.launcher, s.library, launchErr = launcherFor(job) })
+	err = s.fleet.connect(ctx)
+	finding.Wait()
+	if err := cmp.Or(launchErr, err); err != nil {
+		return Result{}, err
 	}
-	return r.run(ctx)
+	return s.run(ctx)
 }
 
-// makeScratch makes the directory for a job's shared-memory and session files.
-// An MPI whose processes are killed cannot be trusted to remove them.
-func makeScratch() (string, error) {
-	if dir, err := os.MkdirTemp("/dev/shm", "rmastore-"); err == nil {
-		return dir, nil
+// newSetup names the job and its files.
+func newSetup(job Job) (agent.Setup, error) {
+	// Shared-memory and session files go there: an MPI that is killed does not remove them.
+	parent := "/dev/shm"
+	if unix.Access(parent, unix.W_OK) != nil {
+		parent = os.TempDir()
 	}
-	return os.MkdirTemp("", "rmastore-")
+	name := strings.ToLower(rand.Text()[:16])
+	setup := agent.Setup{Run: name, Scratch: filepath.Join(parent, "rmastore-mpi-"+name), Beat: beatFor(job)}
+	if job.Restarts == 0 && job.Stall == 0 {
+		return setup, nil
+	}
+	dir, err := filepath.Abs(cmp.Or(job.getenv(resident.DirVariable), resident.DefaultDir))
+	setup.Resident = resident.Job{Dir: dir, Name: "run-" + name}
+	return setup, err
 }
 
-// run is one job in progress.
-type run struct {
+// supervisor is one call of Run.
+type supervisor struct {
 	job      Job
 	launcher Launcher
-	mark     string
-	scratch  string // empty unless every rank runs on this node
+	library  Library
+	hosts    []Host // where ranks may run; nil if only the launcher knows
+	fleet    *fleet
+	input    *input
 
-	ledger ledger
-	output outputLock
+	output   outputLock
+	speaking sync.WaitGroup
+	spoken   chan struct{} // closed when the latest line has been written
+
+	warned   os.Signal // the first that was forwarded
+	restarts []Restarted
 }
 
-func (r *run) run(ctx context.Context) (Result, error) {
-	jobCtx, stop := context.WithCancel(ctx)
-	defer stop()
-	stopSoon := sync.OnceFunc(func() { time.AfterFunc(r.job.Grace, stop) })
-	r.ledger.fates = make([]Fate, r.job.Ranks)
-	r.ledger.groups = make([]int, r.job.Ranks)
-	r.ledger.ended = func(fate Fate, last bool) {
-		switch {
-		case last:
-			// Open MPI 4 waits for ever once a rank on another node has died.
-			go func() {
-				r.output.awaitSilence(jobCtx, time.Second)
-				stop()
-			}()
-		case fate.failed() && (fate.Signal == 0 || !r.launcher.ULFM):
-			// Under ULFM the others hear of a crash and may still finish their work.
-			stopSoon()
+func (s *supervisor) run(ctx context.Context) (Result, error) {
+	if s.job.OnDeath == Continue && s.job.Restarts > 0 && !s.launcher.Survives() {
+		s.job.OnDeath = Restart // the fallback is all that this MPI has
+	}
+	placement, err := s.firstPlacement()
+	if err != nil {
+		return Result{}, err
+	}
+	for {
+		a := s.newAttempt(placement)
+		result, err := a.run(ctx)
+		result.Restarts = s.restarts
+		if err != nil || result.Success() {
+			return result, err
+		}
+		if ctx.Err() != nil {
+			return result, context.Cause(ctx)
+		}
+		verdict := a.verdict()
+		if a.number == 0 && s.job.Restarts > 0 {
+			verdict.lost = append(verdict.lost, s.forsake()...)
+		}
+		next := hosts.Place(s.fleet.answering(s.hosts), placement, s.job.Ranks)
+		if obstacle := s.obstacle(verdict, next); obstacle != "" || verdict.cause == "" || s.job.Restarts == 0 {
+			result.Cause = a.explain(verdict, obstacle)
+			return result, nil
+		}
+		placement = next
+		s.restarts = append(s.restarts, Restarted{
+			Attempt: len(s.restarts) + 1, Cause: verdict.cause, Dead: verdict.dead, Lost: verdict.lost,
+			Ranks: hosts.Slots(next), Hosts: next, Noticed: a.noticed,
+		})
+	}
+}
+
+// firstPlacement is nil if the launcher is to place the ranks.
+func (s *supervisor) firstPlacement() ([]Host, error) {
+	absences := s.fleet.absences()
+	if !s.job.placesRanks() {
+		// A refusal may mean only that the launcher has another way in, and if not
+		// it will say so. But it would wait for ever for a host that is silent.
+		if remote := s.fleet.members[1:]; slices.ContainsFunc(remote, func(m *member) bool { return m.err == nil }) &&
+			slices.ContainsFunc(remote, func(m *member) bool { return errors.Is(m.err, agent.ErrSilent) }) {
+			return nil, errors.New(absences)
+		}
+		return nil, nil
+	}
+	placement := hosts.Place(s.fleet.answering(s.hosts), nil, s.job.Ranks)
+	switch room := hosts.Slots(placement); {
+	case absences == "":
+	case room >= s.job.MinRanks && (room == s.job.Ranks || s.job.Restarts > 0):
+		s.say(fmt.Sprintf("%s; starting %s", absences, describePlacement(placement)))
+	case s.job.Restarts == 0 && len(placement) == 0:
+		return hosts.Place(s.hosts, nil, s.job.Ranks), nil // the launcher may have another way in
+	default:
+		return nil, fmt.Errorf("%s, which leaves %s for %s", absences, words.Count(room, "slot"), words.Count(s.job.MinRanks, "rank"))
+	}
+	return placement, nil
+}
+
+// forsake gives up the hosts of Job.Forsake, and returns their names.
+func (s *supervisor) forsake() (names []string) {
+	s.hosts = slices.DeleteFunc(s.hosts, func(host Host) bool {
+		m := s.fleet.byName[host.Name]
+		if m.problem() != nil || !slices.ContainsFunc(s.job.Forsake, func(name string) bool { return sameHost(name, host.Name) }) {
+			return false
+		}
+		_ = m.link.Do(agent.Order{Do: agent.Forget}) // it is left out either way
+		names = append(names, host.Name)
+		return true
+	})
+	return names
+}
+
+// obstacle says why a job that met a death cannot start again on next, if it was meant to.
+func (s *supervisor) obstacle(v verdict, next []Host) string {
+	if s.warned == nil {
+		select {
+		case s.warned = <-s.job.Signals:
+		default:
 		}
 	}
-
-	stdout, stderr := r.filter(&r.output, r.job.Stdout), r.filter(&r.output, r.job.Stderr)
-	litter := litterOf(r.launcher)
-	stdout.litter, stderr.litter = litter, litter
-	stderr.chatter = new(chatter)
-	status, err := r.execute(jobCtx, stdout, stderr)
-	r.ledger.killRemaining()
-	if err != nil {
-		return Result{}, fmt.Errorf("start %s: %w", r.launcher.Path, err)
+	switch room := hosts.Slots(next); {
+	case s.job.Restarts == 0 || v.cause == "":
+		return ""
+	case s.warned != nil:
+		return "no restart after " + signalName(s.warned)
+	case len(s.restarts) == s.job.Restarts:
+		return "no restart is left after " + words.Count(s.job.Restarts, "restart")
+	case s.fleet.members[0].err != nil:
+		return "no restart: this host's agent failed: " + s.fleet.members[0].err.Error()
+	case room < s.job.MinRanks:
+		return fmt.Sprintf("no restart: the hosts that are left have %s, and the job needs %d (--min-ranks)", words.Count(room, "slot"), s.job.MinRanks)
 	}
-	stdout.flush()
-	stderr.flush()
-
-	result := Result{Fates: r.ledger.fates, Document: r.ledger.document, LauncherStatus: status}
-	if result.Success() {
-		return result, errors.Join(stdout.err, stderr.err)
-	}
-	if ctx.Err() != nil {
-		return result, context.Cause(ctx)
-	}
-	if !slices.ContainsFunc(result.Fates, Fate.failed) {
-		// No rank is to blame, so the chatter may be the explanation after all.
-		stderr.emit(stderr.chatter.aside)
-	}
-	return result, nil
+	return ""
 }
 
-// execute runs the launcher, and returns once all its output and all records have been read.
-func (r *run) execute(ctx context.Context, stdout, stderr io.Writer) (status int, err error) {
-	fifo := ""
-	if r.scratch != "" {
-		fifo = filepath.Join(r.scratch, "fates")
-		// With a lock of its own: a stalled reader of the output must not hold up fates.
-		records, err := newFIFO(fifo, r.filter(new(outputLock), nil))
-		if err != nil {
-			return 0, err
+// announce completes the record of the latest restart, and prints its line.
+func (s *supervisor) announce(running bool) {
+	r := &s.restarts[len(s.restarts)-1]
+	r.Took = time.Since(r.Noticed)
+	outcome := "started"
+	if !running {
+		outcome = "had not all started"
+	}
+	s.say(fmt.Sprintf("restart %d of %d: %s; %s %s after %.2f s",
+		r.Attempt, s.job.Restarts, r.Cause, describePlacement(r.Hosts), outcome, r.Took.Seconds()))
+	if s.job.OnRestart != nil {
+		s.job.OnRestart(*r)
+	}
+}
+
+func describePlacement(placement []Host) string {
+	where := words.Count(len(placement), "host")
+	if len(placement) <= 4 {
+		var names []string
+		for _, host := range placement {
+			names = append(names, host.Name)
 		}
-		defer records.drain()
-		defer func() { _ = os.Remove(fifo) }() // a rank that starts later sees this and exits
+		where = strings.Join(names, ",")
 	}
-	outPipe, err := newPipe(stdout)
-	if err != nil {
-		return 0, err
-	}
-	defer outPipe.drain()
-	errPipe, err := newPipe(stderr)
-	if err != nil {
-		return 0, err
-	}
-	defer errPipe.drain()
-
-	cmd := r.command(ctx, fifo)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = r.job.Stdin, outPipe.writer, errPipe.writer
-	// The kernel sends Pdeathsig when the starting thread ends, so keep it.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if err := cmd.Run(); cmd.ProcessState == nil {
-		return 0, err
-	}
-	return cmd.ProcessState.ExitCode(), nil
+	return words.Count(hosts.Slots(placement), "rank") + " on " + where
 }
 
-func (r *run) command(ctx context.Context, fifo string) *exec.Cmd {
-	job := r.job
-	job.Env = append(slices.Clone(job.Env), watcherEnv(r.mark, fifo, r.launcher.ULFM, job.Program))
-	args, env := commandLine(r.launcher, job, thisMachine(), r.scratch)
-
-	cmd := exec.CommandContext(ctx, r.launcher.Path, append(args, watcherCommand...)...)
-	cmd.Env = append(os.Environ(), env...)
-	cmd.SysProcAttr = endWithParent()
-	cmd.Cancel = func() error {
-		r.ledger.killRemaining()
-		return cmd.Process.Signal(syscall.SIGTERM)
+// say prints a line of this package's own. It does not wait for a slow reader.
+func (s *supervisor) say(text string) {
+	if s.job.Stderr == nil {
+		return
 	}
-	cmd.WaitDelay = remoteStopDelay
-	if r.scratch != "" {
-		cmd.WaitDelay = localStopDelay
-	}
-	return cmd
-}
-
-func (r *run) filter(lock *outputLock, out io.Writer) *filter {
-	return &filter{lock: lock, out: out, mark: []byte(recordStart + r.mark + " "), record: r.ledger.enter}
+	before, spoken := s.spoken, make(chan struct{})
+	s.spoken = spoken
+	s.speaking.Go(func() {
+		defer close(spoken)
+		if before != nil {
+			<-before
+		}
+		s.output.Lock()
+		defer s.output.Unlock()
+		_, _ = fmt.Fprintln(s.job.Stderr, "rmastore:", text) // the job's own output reports a broken stream
+	})
 }
 
 // Become replaces this process, already a rank, with program. It returns only on failure.
@@ -181,5 +245,5 @@ func Become(program []string) error {
 	if err != nil {
 		return err
 	}
-	return fmt.Errorf("cannot run %s: %w", program[0], syscall.Exec(path, program, os.Environ()))
+	return fmt.Errorf("cannot run %s: %w", program[0], unix.Exec(path, program, os.Environ()))
 }

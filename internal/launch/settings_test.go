@@ -61,11 +61,11 @@ func TestCommandLine(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c.job.Ranks = 4
-			scratch := ""
-			if c.job.local() {
-				scratch = "/scratch"
+			where := site{machine: c.machine, local: c.job.local()}
+			if where.local {
+				where.scratch = "/scratch"
 			}
-			args, env := commandLine(c.launcher, c.job, c.machine, scratch)
+			args, env := commandLine(c.launcher, Library{}, c.job, where)
 			line := strings.Join(append(env, args...), " ")
 			for _, text := range slices.Concat(c.has, c.lacks) {
 				if want := slices.Contains(c.has, text); strings.Contains(line, text) != want {

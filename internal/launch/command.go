@@ -1,0 +1,130 @@
+package launch
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/rmastore/rmastore/internal/base/resident"
+	"github.com/rmastore/rmastore/internal/launch/agent"
+	"github.com/rmastore/rmastore/internal/launch/hosts"
+)
+
+// What every rank is told.
+const (
+	// AttemptVariable is 0 in the first start of a job, and counts the restarts.
+	AttemptVariable = "RMASTORE_ATTEMPT"
+	// RanksVariable is the number of ranks that were started.
+	RanksVariable = "RMASTORE_RANKS"
+)
+
+// command returns the launcher's command for this attempt.
+func (a *attempt) command() (*exec.Cmd, error) {
+	setup, job := a.fleet.setup, a.job
+	job.Ranks = len(a.ledger.ranks)
+	job.Env = slices.Concat(ownVariables(), job.Env, []string{
+		AttemptVariable + "=" + strconv.Itoa(a.number),
+		RanksVariable + "=" + strconv.Itoa(job.Ranks),
+		agent.LaunchVariable + "=" + a.ledger.mark,
+	})
+	if setup.Resident.Name != "" {
+		job.Env = append(job.Env, resident.JobVariable+"="+setup.Resident.Name, resident.DirVariable+"="+setup.Resident.Dir)
+	}
+
+	covered := a.covered()
+	where := site{local: covered && job.local(), machine: thisMachine(), slots: hosts.Slots(a.hosts)}
+	if covered {
+		where.scratch = setup.Scratch
+	}
+	if a.placement != nil && (!job.local() || a.launcher.Kind == Other) {
+		if a.launcher.Kind != Other {
+			job.LauncherArgs = withoutHostOptions(job.LauncherArgs)
+		}
+		where.placement, where.hostfile = a.placement, filepath.Join(setup.Scratch, "hosts")
+		if err := os.WriteFile(where.hostfile, hostfile(a.launcher.Kind, a.placement), 0o600); err != nil {
+			return nil, err
+		}
+	}
+	args, env := commandLine(a.launcher, a.library, job, where)
+
+	script := watcher{
+		mark: a.ledger.mark, fifo: filepath.Join(setup.Scratch, agent.FIFO), expected: covered,
+		linger: a.launcher.Kind == OpenMPI && a.launcher.Major >= 5, hold: job.OnDeath == Restart, program: job.Program,
+	}.script()
+	switch a.launcher.Kind {
+	case Other:
+		// It may not pass on the environment.
+		args = append(args, "/bin/sh", "-c", "export "+quote(env...)+"\n"+script, "rmastore-rank")
+	case OpenMPI:
+		args = append(args, "-x", watcherVariable)
+		fallthrough
+	default:
+		args, env = append(args, watcherCommand...), append(env, watcherVariable+"="+script)
+	}
+	cmd := exec.Command(a.launcher.Path, args...)
+	cmd.Env = append(os.Environ(), env...)
+	if where.placement != nil && job.getenv("SLURM_JOB_ID") != "" {
+		cmd.Env = narrowAllocation(cmd.Env, a.placement)
+	}
+	return cmd, nil
+}
+
+// ownVariables returns this project's part of the environment, which ranks on
+// other hosts must have too.
+func ownVariables() []string {
+	return slices.DeleteFunc(os.Environ(), func(pair string) bool { return !strings.HasPrefix(pair, "RMASTORE_") })
+}
+
+// hostfile writes a placement as a launcher reads it.
+func hostfile(kind Kind, placement []Host) []byte {
+	var text []byte
+	for _, host := range placement {
+		switch kind {
+		case OpenMPI:
+			text = fmt.Appendf(text, "%s slots=%d\n", host.Name, host.Slots)
+		case MPICH:
+			text = fmt.Appendf(text, "%s:%d\n", host.Name, host.Slots)
+		default:
+			text = append(text, strings.Repeat(host.Name+"\n", host.Slots)...)
+		}
+	}
+	return text
+}
+
+// narrowAllocation makes Slurm's variables describe the placement. Launchers,
+// and the srun that they call, would otherwise ask for nodes that are lost.
+func narrowAllocation(env []string, placement []Host) []string {
+	var names, counts []string
+	for _, host := range placement {
+		names, counts = append(names, host.Name), append(counts, strconv.Itoa(host.Slots))
+	}
+	env = slices.DeleteFunc(env, func(pair string) bool {
+		name, _, _ := strings.Cut(pair, "=")
+		return name == "SLURM_NTASKS_PER_NODE" || name == "SLURM_NTASKS" || name == "SLURM_NPROCS"
+	})
+	nodes, size := strings.Join(names, ","), strconv.Itoa(len(placement))
+	return append(env, "SLURM_NODELIST="+nodes, "SLURM_JOB_NODELIST="+nodes, "SLURM_NNODES="+size, "SLURM_JOB_NUM_NODES="+size,
+		"SLURM_TASKS_PER_NODE="+strings.Join(counts, ","))
+}
+
+// fillIn returns the arguments of a launcher that the user gave as a command.
+// Without {ranks} among them, it is taken to understand -n.
+func fillIn(args []string, ranks int, where site) []string {
+	var names []string
+	for _, host := range where.placement {
+		names = append(names, host.Name)
+	}
+	values := strings.NewReplacer("{ranks}", strconv.Itoa(ranks), "{hosts}", strings.Join(names, ","), "{hostfile}", where.hostfile)
+	filled := make([]string, len(args))
+	for i, arg := range args {
+		filled[i] = values.Replace(arg)
+	}
+	if !strings.Contains(strings.Join(args, " "), "{ranks}") {
+		filled = append(filled, "-n", strconv.Itoa(ranks))
+	}
+	return filled
+}
