@@ -1,15 +1,10 @@
 package layout_test
 
 import (
-	"encoding/csv"
-	"errors"
-	"io/fs"
 	"math"
 	"math/big"
 	"math/bits"
-	"os"
 	"slices"
-	"strconv"
 	"testing"
 
 	"github.com/rmastore/rmastore/internal/testkit/layouttest"
@@ -22,23 +17,29 @@ func ringOf(t *testing.T, ranks, replicas int) *layout.Layout {
 
 func near(got, want, relative float64) bool { return math.Abs(got-want) <= relative*want }
 
-func TestExpectedFailuresMatchTheAuthorsData(t *testing.T) {
-	file, err := os.Open("../../shared/data/expected-failures.csv")
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the ReStore authors' data is not beside the checkout")
-	}
-	rows, err := csv.NewReader(file).ReadAll()
-	if err = errors.Join(err, file.Close()); err != nil || len(rows) < 2 {
-		t.Fatalf("read %d rows: %v", len(rows), err)
-	}
-	for _, row := range rows[1:] {
-		ranks, err1 := strconv.Atoi(row[0])
-		replicas, err2 := strconv.Atoi(row[1])
-		want, err3 := strconv.ParseFloat(row[2], 64)
-		if err := errors.Join(err1, err2, err3); err != nil {
-			t.Fatal(err)
+// The ranks form groups of four with the same data. Counting, group by group, the
+// sets of f dead ranks that leave each group a member gives exact fractions.
+func TestExpectedFailuresByExactCounting(t *testing.T) {
+	harmless := []*big.Int{big.NewInt(1)} // by f
+	for ranks := 4; ranks <= 1024; ranks += 4 {
+		next := make([]*big.Int, len(harmless)+3)
+		for f := range next {
+			next[f] = new(big.Int)
+			for dead, ways := range []int64{1, 4, 6, 4} {
+				if before := f - dead; before >= 0 && before < len(harmless) {
+					next[f].Add(next[f], new(big.Int).Mul(harmless[before], big.NewInt(ways)))
+				}
+			}
 		}
-		if got := ringOf(t, ranks, replicas).ExpectedFailures(); math.Abs(got-want) > 1e-9 {
+		if harmless = next; bits.OnesCount(uint(ranks)) != 1 {
+			continue
+		}
+		want := 0.0
+		for f, sets := range harmless {
+			chance, _ := new(big.Rat).SetFrac(sets, new(big.Int).Binomial(int64(ranks), int64(f))).Float64()
+			want += chance
+		}
+		if got := ringOf(t, ranks, 4).ExpectedFailures(); !near(got, want, 1e-12) {
 			t.Errorf("%d ranks: got %v, want %v", ranks, got, want)
 		}
 	}
