@@ -168,7 +168,7 @@ func TestDoctorOnAFaultyMPI(t *testing.T) {
 	}
 	library := mpitest.Compile(t, "-shared", "-fPIC", "testdata/faults.c")
 	preload := "-x LD_PRELOAD=" + library
-	if launch.BuiltFor == launch.MPICH {
+	if mpitest.Launcher(t).Kind == launch.MPICH {
 		preload = "-genv LD_PRELOAD " + library
 	}
 	binary := mpitest.Build(t, "./cmd/rmastore")

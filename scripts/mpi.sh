@@ -69,11 +69,11 @@ wants_mpich() { [[ ${TAGS:-} == *mpich* ]]; }
 # search_mpi probes the first compiler that fits. It ends the script at a broken one
 # that the user has loaded, because the next would be another MPI.
 search_mpi() {
-	local name prefix module=ompi-c names=(mpicc mpiicx mpiicc)
-	! wants_mpich || module=mpich names+=(mpicc.mpich)
-	[[ -z ${CRAYPE_VERSION:-} ]] || names=(cc "${names[@]}")
-	prefix=$(pkg-config --variable=prefix "$module" 2>/dev/null) && names+=("$prefix/bin/mpicc")
-	for name in "${names[@]}"; do
+	local name prefix module=ompi-c compilers=(mpicc mpiicx mpiicc)
+	! wants_mpich || module=mpich compilers+=(mpicc.mpich)
+	[[ -z ${CRAYPE_VERSION:-} ]] || compilers=(cc "${compilers[@]}")
+	prefix=$(pkg-config --variable=prefix "$module" 2>/dev/null) && compilers+=("$prefix/bin/mpicc")
+	for name in "${compilers[@]}"; do
 		if try_mpi "$name"; then
 			wants_mpich && [[ $mpi_name == openmpi ]] || return 0
 		elif [[ -x $mpicc ]] && ! is_systems "$mpicc"; then
@@ -105,9 +105,13 @@ find_mpi() {
 	search_mpi || die "Debian's $group cannot build an MPI program"$'\n'"$mpi_error"
 }
 
+need_go() {
+	command -v go >/dev/null || die "Go is not on PATH; install version $(sed -n 's/^go //p' "$checkout/go.mod") or later"
+}
+
 # use_mpi makes every later go command build with find_mpi's MPI.
 use_mpi() {
-	command -v go >/dev/null || die "Go is not on PATH; install version $(sed -n 's/^go //p' "$checkout/go.mod") or later"
+	need_go
 	find_mpi
 	# Jobs that the caller starts should get the launcher that belongs to MPICC.
 	if [[ ${MPICC:-} && -x ${mpicc%/*}/mpiexec && ! $(command -v mpiexec) -ef ${mpicc%/*}/mpiexec ]]; then
@@ -117,13 +121,15 @@ use_mpi() {
 	# Go's cache knows nothing of headers and libraries outside the module. The number
 	# among the compiler's arguments makes it compile again, and in a tag, link again.
 	# --as-needed keeps MPI out of the programs that do not call it.
-	CC="'$mpicc' -DRMASTORE_MPI_ID=$mpi_id -Wl,--as-needed${mpi_rpath:+ '-Wl,-rpath,$mpi_rpath'}"
+	printf -v CC "'%s' -DRMASTORE_MPI_ID=%s -Wl,--as-needed" "$mpicc" "$mpi_id"
+	# shellcheck disable=SC2089 # the quotes are for Go
+	[[ -z $mpi_rpath ]] || printf -v CC "%s '-Wl,-rpath,%s'" "$CC" "$mpi_rpath"
 	local flag flags=() tags=mpicc,mpi$mpi_id${TAGS:+,${TAGS// /,}}
-	[[ $mpi_name == openmpi ]] || wants_mpich || tags+=,mpich
 	for flag in $(go env GOFLAGS); do
 		[[ $flag == -tags=* ]] || flags+=("$flag")
 	done
-	export CC CGO_ENABLED=1 GOFLAGS="${flags[*]} -tags=$tags"
+	# shellcheck disable=SC2090
+	export CC MPICC=$mpicc CGO_ENABLED=1 GOFLAGS="${flags[*]} -tags=$tags"
 }
 
 # find_mpifort prints the Fortran compiler that belongs to mpicc: MPIFORT, if set.

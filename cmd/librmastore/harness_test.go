@@ -40,7 +40,7 @@ var buildLibrary = sync.OnceValues(func() (string, error) {
 	defer cancel()
 	cmd := exec.CommandContext(ctx, script, dir)
 	cmd.Env, cmd.WaitDelay = append(os.Environ(), "VERSION=under-test", "TAGS="), time.Second
-	if launch.BuiltFor == launch.MPICH {
+	if launcher.Kind == launch.MPICH {
 		cmd.Env = append(cmd.Env, "TAGS=mpich")
 	}
 	if output, err := cmd.CombinedOutput(); err != nil {

@@ -7,7 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/rma"
 )
 
 func init() { root.AddCommand(newVersionCommand()) }
@@ -20,15 +22,22 @@ type versionReport struct {
 	Go            string           `json:"go"`
 	Platform      string           `json:"platform"`
 	BuiltFor      launch.Kind      `json:"built_for"`
+	Library       linkedLibrary    `json:"library"`
 	Launcher      *launch.Launcher `json:"launcher,omitempty"`
 	LauncherError string           `json:"launcher_error,omitempty"`
+}
+
+// linkedLibrary is the MPI that the dynamic loader gave this process.
+type linkedLibrary struct {
+	Name string `json:"name"` // as it says itself, such as "Open MPI 5.0.11"
+	Path string `json:"path"`
 }
 
 func newVersionCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:               "version",
-		Short:             "Show the versions of rmastore and of the MPI it launches",
+		Short:             "Show the versions of rmastore and of its MPI library and launcher",
 		Example:           "  rmastore version\n  rmastore version --json",
 		Args:              cobra.NoArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -46,7 +55,10 @@ func newVersionCommand() *cobra.Command {
 }
 
 func newVersionReport() versionReport {
-	report := versionReport{Version: version, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH, BuiltFor: launch.BuiltFor}
+	report := versionReport{Version: version, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
+	library, _ := launch.Linked()
+	report.BuiltFor = library.Kind
+	report.Library = linkedLibrary{Name: quirk.Identify(rma.Linked()).String(), Path: library.Path}
 	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
 		report.Version = info.Main.Version
 	}
@@ -59,11 +71,11 @@ func newVersionReport() versionReport {
 }
 
 func (r versionReport) String() string {
-	text := fmt.Sprintf("rmastore %s, built for %s with %s on %s\n", r.Version, r.BuiltFor, r.Go, r.Platform)
+	text := fmt.Sprintf("rmastore %s, built with %s on %s\nlibrary:  %s (%s)\n", r.Version, r.Go, r.Platform, r.Library.Name, r.Library.Path)
 	if r.Launcher == nil {
 		return text + "launcher: " + r.LauncherError + "\n"
 	}
-	deaths := "a killed rank ends the job"
+	deaths := "a killed rank ends the job; run --restarts starts it again, from the copies in memory"
 	if r.Launcher.ULFM {
 		deaths = "the job survives, and the survivors are told (ULFM)"
 	} else if r.Launcher.Survives() {

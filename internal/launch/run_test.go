@@ -68,7 +68,7 @@ func TestSuccessfulJobsPrintOnlyTheirOwnOutput(t *testing.T) {
 					mpitest.NeedSurvival(t)
 				}
 				acts := strings.Fields(c.acts)
-				if launch.BuiltFor == launch.MPICH && job.Transport == launch.TCP && acts[0] == "finalize" {
+				if mpitest.Launcher(t).Kind == launch.MPICH && job.Transport == launch.TCP && acts[0] == "finalize" {
 					t.Skip("MPI_Finalize of MPICH 4.0 often hangs over UCX's TCP, under plain mpirun too")
 				}
 				job.Ranks, job.Program = 3, append([]string{program}, acts...)

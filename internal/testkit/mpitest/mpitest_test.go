@@ -131,7 +131,7 @@ func TestBuildAndCompile(t *testing.T) {
 		build func(t *testing.T) string
 		want  string
 	}{
-		"Go":      {func(t *testing.T) string { return mpitest.Build(t, "./internal/testkit/mpitest/testdata/hello") }, strings.Repeat(string(launch.BuiltFor), 2)},
+		"Go":      {func(t *testing.T) string { return mpitest.Build(t, "./internal/testkit/mpitest/testdata/hello") }, strings.Repeat(string(mpitest.Launcher(t).Kind), 2)},
 		"Fortran": {func(t *testing.T) string { return mpitest.Compile(t, "testdata/hello.f90") }, "2\n"},
 	} {
 		t.Run(name, func(t *testing.T) {

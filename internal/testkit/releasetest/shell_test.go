@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
@@ -31,13 +30,9 @@ func newShell(t *testing.T) *shell {
 	}
 	s := &shell{t: t, dir: t.TempDir(), env: os.Environ()}
 	// The make that started the tests must not steer the one under test.
-	s.set("WORK="+s.dir, "CHECKOUT="+checkout, "MAKEFLAGS=", "DESTDIR=", "LD_LIBRARY_PATH=", "TAGS=", "MPI=")
-	if launch.BuiltFor == launch.MPICH {
-		s.set("TAGS=mpich")
-		if _, err := exec.LookPath("mpicc.mpich"); err == nil {
-			s.set("MPI=.mpich") // Debian's suffix for the compiler wrappers
-		}
-	}
+	s.set("WORK="+s.dir, "CHECKOUT="+checkout, "MAKEFLAGS=", "DESTDIR=", "LD_LIBRARY_PATH=", "MAKELEVEL=")
+	// Nor may the settings that it gave Go, which a user's shell lacks.
+	s.set("CC=", "GOFLAGS=-trimpath -buildvcs=false")
 	return s
 }
 

@@ -1,4 +1,5 @@
-// A user's program: rank 1 dies, and the survivors load its numbers.
+// A user's program: rank 1 dies, and the survivors load its numbers. With an
+// argument, for an MPI that a death would end, rank 0 loads them with nobody dead.
 package main
 
 import (
@@ -32,6 +33,16 @@ func main() {
 	_, err = store.Submit(ctx, engine.BlocksOf(first, numbers))
 	check(err)
 
+	if len(os.Args) > 1 {
+		if comm.Rank() == 0 {
+			theirs, err := engine.LoadAppend[uint64](ctx, store, nil, engine.Range{First: 100, Count: 100})
+			check(err)
+			fmt.Println("rank 1 has the numbers", theirs[0], "to", theirs[99])
+		}
+		check(store.Close())
+		check(rma.Finalize())
+		return
+	}
 	if comm.Rank() == 1 {
 		check(syscall.Kill(os.Getpid(), syscall.SIGKILL))
 		select {}

@@ -1,10 +1,14 @@
-// Command hello prints the MPI that its build tags select.
+// Hello prints the kind of MPI that it was built for.
 package main
 
 import (
 	"fmt"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	_ "github.com/rmastore/rmastore/rma"
 )
 
-func main() { fmt.Print(launch.BuiltFor) }
+func main() {
+	library, _ := launch.Linked()
+	fmt.Print(library.Kind)
+}

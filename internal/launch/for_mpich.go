@@ -1,6 +1,0 @@
-//go:build mpich
-
-package launch
-
-// BuiltFor is the MPI that this binary's build tags select.
-const BuiltFor = MPICH
