@@ -3,7 +3,8 @@
 # make library bin/librmastore.so, the C library
 # make install the command and the C and Fortran libraries (PREFIX, DESTDIR)
 # make dist    the same, as a tarball in dist/ that works wherever it is unpacked
-# make test    every tier that this machine can run; docs/testing.md lists them
+# make test    the simulator, the host's MPI, and real deaths under ULFM
+# make test-all every tier that this machine can run; docs/testing.md lists them
 # make lint    gofmt, go vet, golangci-lint, shellcheck and the record under api/
 # make chaos   seeded histories with ranks killed at random (CHAOS_FLAGS)
 #
@@ -16,12 +17,14 @@ PREFIX ?= /usr/local
 BUILD_DIR ?= bin
 DIST_DIR ?= dist
 
-TIERS := host mpich ulfm rdma $(if $(wildcard internal/testkit/chaos),chaos)
+FIRST_TIERS := sim host ulfm
+OTHER_TIERS := long mpich cluster conda rdma chaos
+TIERS := $(FIRST_TIERS) $(OTHER_TIERS)
 EXAMPLES = go list -f '{{if eq .Name "main"}}{{.ImportPath}}{{end}}' ./examples/...
-BUILD = scripts/with-mpicc go build -ldflags '-X main.version=$(VERSION)' -o '$(BUILD_DIR)/'
+BUILD = scripts/with-mpicc go build -trimpath -ldflags '-X main.version=$(VERSION)' -o '$(BUILD_DIR)/'
 RELEASE = VERSION='$(VERSION)' BUILD_DIR='$(BUILD_DIR)'
 
-.PHONY: build library install dist demo test $(TIERS:%=test-%) lint chaos clean
+.PHONY: build library install dist demo test test-all $(TIERS:%=test-%) lint chaos clean
 .NOTPARALLEL:
 
 build:
@@ -41,7 +44,12 @@ demo:
 	@scripts/with-mpicc scripts/demo '$(BUILD_DIR)/rmastore'
 
 test:
-	@scripts/test-tiers $(TIERS)
+	@scripts/test-tiers $(FIRST_TIERS)
+
+# "make test test-all" runs each tier once.
+test-all:
+	@scripts/install-packages test bpf browser || test $$? = 77
+	@scripts/test-tiers $(if $(filter test,$(MAKECMDGOALS)),$(OTHER_TIERS),$(TIERS))
 
 $(TIERS:%=test-%): test-%:
 	@scripts/test-tiers $*
@@ -51,7 +59,7 @@ lint:
 	scripts/check-api
 
 chaos:
-	go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/testkit/chaos $(CHAOS_FLAGS)
+	scripts/with-mpicc go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/testkit/chaos $(CHAOS_FLAGS)
 
 clean:
 	rm -rf bin dist
