@@ -1,13 +1,11 @@
-// Command chaos runs seeded histories of submit, load, repair and recover on
-// real ranks, kills some with SIGKILL at random moments, and checks every byte
-// against a model. It needs an MPI with ULFM; "make chaos" provides one.
+// Command chaos runs seeded histories on real ranks, kills ranks or hosts at
+// random moments, and checks every byte. docs/chaos.md describes the campaigns.
 //
 // A seed fixes the configuration, the history and the victims. Where in the
 // history each kill lands also depends on the machine's timing.
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"flag"
@@ -16,46 +14,60 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"strconv"
-	"strings"
+	"syscall"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/testkit/trial"
 )
 
-// An outcome is how one run ended.
-type outcome int
+// A campaign is one kind of run.
+type campaign struct {
+	name string
+	// short lists the seeds of a short campaign.
+	short []uint64
+	// run ends when ctx does. Its error says that the run could not be made.
+	run func(ctx context.Context, seed uint64, dir string) (report, error)
+}
 
-const (
-	recovered outcome = iota
-	lossReported
-	endedByMPI
-	hung
-	wrong
-	outcomes
+// A report is how one run went.
+type report struct {
+	outcome trial.Outcome
+	plan    string
+	why     string   // for an outcome that is not right: all that is known
+	deaths  []string // what was going on at each
+}
+
+var campaigns = []campaign{
+	{"local", slices.Concat(count(1, 16), hardSeeds, hardSeeds), inPlace{}.run},
+	{"hosts", count(1, 12), inPlace{acrossHosts: true}.run},
+	{"restart", nil, runRestarts},
+}
+
+func count(first uint64, runs int) (seeds []uint64) {
+	for i := range max(runs, 0) {
+		seeds = append(seeds, first+uint64(i))
+	}
+	return seeds
+}
+
+var (
+	kind    = flag.String("kind", "all", "the campaign: local, hosts, restart or all")
+	runs    = flag.Int("runs", 300, "how many histories each campaign runs")
+	first   = flag.Uint64("seed", 1, "the first run's seed; the others count up from it")
+	short   = flag.Bool("short", false, "run a few fixed histories and tolerate no failure, as CI does")
+	limit   = flag.Duration("limit", 90*time.Second, "how long a run may take before it counts as hung")
+	verbose = flag.Bool("v", false, "print every run")
+	rankDir = flag.String("rank-dir", "", "makes this process a rank of a run, which has that directory")
 )
-
-var outcomeNames = [outcomes]string{"recovered", "loss correctly reported", "job ended by MPI", "hung", "wrong"}
 
 func main() {
-	runs := flag.Int("runs", 500, "how many histories to run")
-	first := flag.Uint64("seed", 1, "the first run's seed; the others count up from it")
-	short := flag.Bool("short", false, "run 24 histories and the known hard ones, as CI does")
-	limit := flag.Duration("limit", time.Minute, "how long a run may take before it counts as hung")
-	verbose := flag.Bool("v", false, "print every run")
 	flag.Parse()
-	if launch.UnderLauncher() {
-		os.Exit(runRank(newPlan(*first), *limit))
+	if *rankDir != "" {
+		os.Exit(runRank(newPlan(*first, *kind == "hosts"), *rankDir, *limit))
 	}
-	var seeds []uint64
-	if *short {
-		*runs, seeds = 24, slices.Repeat(hardSeeds, 3)
-	}
-	for i := range max(*runs, 0) {
-		seeds = append(seeds, *first+uint64(i))
-	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	err := campaign(ctx, seeds, *limit, *verbose)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := conductAll(ctx)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "chaos:", err)
@@ -63,80 +75,80 @@ func main() {
 	}
 }
 
-func campaign(ctx context.Context, seeds []uint64, limit time.Duration, verbose bool) error {
+func conductAll(ctx context.Context) error {
+	chosen := slices.DeleteFunc(campaigns, func(c campaign) bool { return *kind != "all" && *kind != c.name })
+	if len(chosen) == 0 || *runs < 1 || flag.NArg() > 0 {
+		return errors.New("want -kind local, hosts, restart or all, at least one run, and no other arguments")
+	}
 	launcher, err := launch.Detect()
 	if err != nil {
 		return err
 	}
-	if !launcher.ULFM {
-		return fmt.Errorf("%v has no ULFM; use make chaos", launcher)
+	if *kind != "restart" && !launcher.ULFM {
+		return fmt.Errorf("%v has no ULFM, so only -kind restart can run on it", launcher)
 	}
-	var counts [outcomes]int
+	if _, err := trial.Build(); err != nil { // outside any run's limit
+		return err
+	}
+	var errs []error
+	for _, c := range chosen {
+		errs = append(errs, c.conduct(ctx, launcher))
+	}
+	return errors.Join(errs...)
+}
+
+func (c campaign) conduct(ctx context.Context, launcher launch.Launcher) error {
+	seeds := count(*first, *runs)
+	if *short {
+		seeds = c.short
+	}
+	var counts [trial.Outcomes]int
 	deaths, struck := 0, map[string]int{}
 	for _, seed := range seeds {
-		p := newPlan(seed)
-		how, result, output, err := run(ctx, p, limit)
+		began := time.Now()
+		r, err := c.runOne(ctx, seed)
 		if err != nil {
-			return err
+			return fmt.Errorf("%s, seed %d: %w", c.name, seed, err)
 		}
-		counts[how]++
-		deaths += len(result.Killed())
-		for line := range strings.Lines(output) {
-			if during, ok := strings.CutPrefix(strings.TrimSpace(line), markKilled); ok {
-				struck[during]++
-			}
+		counts[r.outcome]++
+		deaths += len(r.deaths)
+		for _, during := range r.deaths {
+			struck[during]++
 		}
-		if verbose || how > lossReported {
-			fmt.Printf("seed %d: %s (%v): %v\n", seed, outcomeNames[how], p, result)
+		if *verbose || r.outcome > trial.Reported {
+			fmt.Printf("%s, seed %d: %v in %.1f s (%s), deaths %q\n", c.name, seed, r.outcome, time.Since(began).Seconds(), r.plan, r.deaths)
 		}
-		if how > lossReported {
-			fmt.Println(output)
+		if r.outcome > trial.Reported {
+			fmt.Println(r.why)
 		}
 	}
-	fmt.Printf("%d runs on %v, %d deaths, during:", len(seeds), launcher, deaths)
+	fmt.Printf("%s: %d runs on %v, %d deaths, during:", c.name, len(seeds), launcher, deaths)
 	for _, during := range slices.Sorted(maps.Keys(struck)) {
 		fmt.Printf(" %s %d", during, struck[during])
 	}
 	fmt.Println()
-	for how, name := range outcomeNames {
-		fmt.Printf("%6d %s\n", counts[how], name)
+	for outcome, n := range counts {
+		fmt.Printf("%6d %v\n", n, trial.Outcome(outcome))
 	}
-	// What MPI itself ends is allowed once in a hundred runs, or part of one.
-	if counts[wrong]+counts[hung] > 0 || counts[endedByMPI] > (len(seeds)+99)/100 {
-		return errors.New("failed; repeat a run with -seed N -runs 1")
+	if !acceptable(counts, len(seeds)) || deaths == 0 && len(seeds) > 1 {
+		return fmt.Errorf("%s failed; repeat a run with -kind %[1]s -seed N -runs 1", c.name)
 	}
 	return nil
 }
 
-func run(ctx context.Context, p plan, limit time.Duration) (outcome, launch.Result, string, error) {
-	self, err := os.Executable()
+// acceptable allows one job in every full hundred to give up, and nothing worse.
+func acceptable(counts [trial.Outcomes]int, runs int) bool {
+	gaveUp := counts[trial.GaveUp]
+	return counts[trial.Finished]+counts[trial.Reported]+gaveUp == runs && gaveUp <= runs/100
+}
+
+func (c campaign) runOne(ctx context.Context, seed uint64) (report, error) {
+	dir, err := os.MkdirTemp("", "rmastore-chaos-")
 	if err != nil {
-		return 0, launch.Result{}, "", err
+		return report{}, err
 	}
-	var output bytes.Buffer
-	limited, cancel := context.WithTimeout(ctx, limit)
+	limited, cancel := context.WithTimeout(ctx, *limit)
 	defer cancel()
-	result, err := launch.Run(limited, launch.Job{
-		Ranks: p.ranks, Transport: p.transport, Stdout: &output, Stderr: &output,
-		Program: []string{self, "-seed", strconv.FormatUint(p.seed, 10), "-limit", limit.String()},
-	})
-	text := output.String()
-	unplanned := slices.ContainsFunc(result.Killed(), func(rank int) bool { _, planned := p.kills[rank]; return !planned })
-	switch {
-	case ctx.Err() != nil:
-		return 0, result, text, ctx.Err()
-	case strings.Contains(text, markWrong) || strings.Contains(text, "\npanic: ") || strings.HasPrefix(text, "panic: "):
-		return wrong, result, text, nil
-	case limited.Err() != nil:
-		return hung, result, text, nil
-	case err != nil:
-		return 0, result, text, err
-	case !result.Success() || unplanned:
-		return endedByMPI, result, text, nil
-	case !strings.Contains(text, markFinished):
-		return wrong, result, text, nil
-	case strings.Contains(text, markLoss):
-		return lossReported, result, text, nil
-	}
-	return recovered, result, text, nil
+	r, err := c.run(limited, seed, dir)
+	return r, errors.Join(err, context.Cause(ctx), os.RemoveAll(dir))
 }

@@ -19,20 +19,13 @@ import (
 	"github.com/rmastore/rmastore/rma"
 )
 
-// What ranks tell the campaign, each at the start of a line.
-const (
-	markWrong    = "WRONG: "
-	markLoss     = "LOSS: "
-	markKilled   = "KILLED during "
-	markFinished = "FINISHED"
-)
-
 var ctx = context.Background()
 
 // A rank acts out the history, and checks all that it sees.
 type rank struct {
 	model
 	id    int
+	dir   string // for the notes of deaths
 	world *rma.Comm
 	store *engine.Store
 	step  int
@@ -42,8 +35,8 @@ type rank struct {
 	doing  atomic.Value // string
 }
 
-func runRank(p plan, limit time.Duration) int {
-	r := &rank{model: model{plan: p}}
+func runRank(p plan, dir string, limit time.Duration) int {
+	r := &rank{model: model{plan: p}, dir: dir}
 	time.AfterFunc(limit*3/4, func() { // for the report of a hang
 		stacks := make([]byte, 1<<16)
 		fmt.Printf("a rank is still in %v:\n%s\n", r.doing.Load(), stacks[:runtime.Stack(stacks, true)])
@@ -82,8 +75,16 @@ func (r *rank) run() (err error) {
 }
 
 func (r *rank) die() {
-	fmt.Printf("%s%v\n", markKilled, r.doing.Load())
+	if err := os.WriteFile(deathNote(r.dir, r.id), fmt.Append(nil, r.doing.Load()), 0o600); err != nil {
+		panic(err)
+	}
 	_ = syscall.Kill(os.Getpid(), syscall.SIGKILL) // cannot fail
+}
+
+// dead reports whether a rank has been killed by now. Being a victim is not enough.
+func (r *rank) dead(rank int) bool {
+	_, err := os.Stat(deathNote(r.dir, rank))
+	return err == nil
 }
 
 func (r *rank) live() error {
@@ -130,8 +131,8 @@ func (r *rank) live() error {
 func (r *rank) resume(change engine.Change) error {
 	r.doing.Store("resume")
 	for _, lost := range change.Lost {
-		if _, planned := r.kills[int(lost)]; !planned {
-			return fmt.Errorf("rank %d is reported lost, but was never killed", lost)
+		if !r.dead(int(lost)) {
+			return fmt.Errorf("rank %d is reported lost, but has not been killed", lost)
 		}
 	}
 	var newest uint64
@@ -261,7 +262,7 @@ func (r *rank) load(number uint64, ranges ...engine.Range) error {
 	got := bytes.Repeat([]byte{0xee}, len(want))
 	err := store.Load(ctx, got, ranges...)
 	if loss, isLoss := errors.AsType[*engine.LostError](err); isLoss {
-		if err = r.checkLoss(store, loss); err == nil {
+		if err = r.checkLoss(number, loss); err == nil {
 			fmt.Printf("%s%v\n", markLoss, loss)
 			clearLost(want, ranges, loss.Ranges, size)
 		}
@@ -272,9 +273,19 @@ func (r *rank) load(number uint64, ranges ...engine.Range) error {
 	return err
 }
 
-func (r *rank) checkLoss(store *engine.Store, loss *engine.LostError) error {
-	if len(loss.Corrupt) > 0 || len(r.kills) < r.config.Replicas {
-		return fmt.Errorf("no such loss can happen: %w", loss)
+// checkLoss counts the dead before it asks who the holders are, because the
+// store might name too few.
+func (r *rank) checkLoss(number uint64, loss *engine.LostError) error {
+	store, versions := r.store.At(number), r.store.Versions()
+	version := versions[slices.IndexFunc(versions, func(v engine.Version) bool { return v.Number == number })]
+	dead, struckHosts := 0, map[int]bool{}
+	for rank := range r.ranks {
+		if r.dead(rank) {
+			dead, struckHosts[r.host(rank)] = dead+1, true
+		}
+	}
+	if len(loss.Corrupt) > 0 || dead < r.config.Replicas || r.acrossHosts && len(struckHosts) < version.Domains {
+		return fmt.Errorf("no such loss can follow %d deaths on %d hosts: %w", dead, len(struckHosts), loss)
 	}
 	for _, lost := range loss.Ranges {
 		for block := lost.First; block < lost.End(); {
@@ -283,7 +294,7 @@ func (r *rank) checkLoss(store *engine.Store, loss *engine.LostError) error {
 				return err
 			}
 			for _, holder := range holders {
-				if _, victim := r.kills[int(holder)]; !victim || int(holder) == r.id {
+				if !r.dead(int(holder)) {
 					return fmt.Errorf("block %d is reported lost, but rank %d holds it and lives", block, holder)
 				}
 			}

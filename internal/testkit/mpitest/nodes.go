@@ -4,8 +4,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/hosts"
+	"github.com/rmastore/rmastore/internal/testkit/trial"
 )
 
 // Cluster makes a private cluster with that many nodes, which goes away with the
@@ -60,16 +60,12 @@ func On(t testing.TB, cluster *hosts.Cluster, slots ...int) (env []string) {
 	if InRank() {
 		return nil
 	}
-	launcher := Launcher(t)
-	wrapped, err := cluster.Wrap(launcher.Path)
+	Launcher(t)
+	env, err := trial.LaunchEnv(cluster, slots...)
 	if err != nil {
 		t.Fatal(err)
 	}
-	option := "-hosts "
-	if launcher.Kind == launch.OpenMPI {
-		option = "--bind-to none --host "
-	}
-	return append(cluster.Env(), "RMASTORE_MPIRUN="+wrapped, "RMASTORE_MPIRUN_ARGS="+option+cluster.Slots(slots...))
+	return env
 }
 
 // Nodes is [On] a new cluster, with one node for each element of slots.

@@ -1,0 +1,7 @@
+/* The job that a restart is measured against. */
+#include <mpi.h>
+
+int main(int argc, char **argv) {
+    MPI_Init(&argc, &argv);
+    return MPI_Finalize();
+}
