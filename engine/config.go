@@ -33,7 +33,8 @@ type Config struct {
 	// differ from the version before.
 	DetectChanges bool
 	// SpillDir is the directory of [Store.Spill] and [Store.Restore]. All
-	// ranks must see the same files there, and no other store may use it.
+	// ranks must see the same files there. The store owns it from Open to Close,
+	// and a relative path is resolved once, at the start.
 	SpillDir string
 
 	// The fields below describe the job. A sibling store leaves them zero.

@@ -6,7 +6,8 @@ import (
 
 // Spill starts writing the newest version, or that of [Store.At], to
 // Config.SpillDir, and returns while that goes on in the background. It is
-// collective, and first does a [Store.Flush] of the spill before.
+// collective, and first does a [Store.Flush] of the spill before. If that
+// failed, Spill returns its error and writes nothing, unless a death was the cause.
 //
 // Once the spill is complete, loads of that version fall back to it, and a new
 // job can [Store.Restore] it. A submit that needs the version's memory waits
@@ -30,7 +31,9 @@ type Restored struct {
 
 // Restore makes the newest good spill in Config.SpillDir the version of an
 // empty store, whatever number of ranks wrote it. It is collective, and checks
-// every byte, each rank a share. With no good spill the error is [ErrNoVersion].
+// every byte, each rank a share. The error is [ErrNoVersion] only if no spill was
+// ever completed there. A damaged spill is passed over for an older one. If none
+// is good, or if the one to take cannot be read, the error is [ErrDisk].
 //
 // The version stays on disk, where loads read it, and [Store.Owned] is an even
 // share of its blocks. Submit to have the data in memory again.

@@ -47,6 +47,17 @@ type Host interface {
 	Scratch(bytes uint64) (memory []byte, free func(), err error)
 	// Depot opens the node's lasting memory for one store and its siblings.
 	Depot(name DepotName) (Depot, error)
+	// Directory fixes which directory a path names. It need not exist.
+	Directory(path string) (Directory, error)
+}
+
+// A Directory is where a store spills. See spill.Lease.
+type Directory interface {
+	Path() string
+	// Hold takes or confirms this process's share in it, for the store that has
+	// the token, which is not 0. If another store has it, that is spill.ErrInUse.
+	Hold(token uint64) error
+	Release()
 }
 
 // A Task is work in the background.

@@ -8,16 +8,18 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/ranges"
+	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/replica"
 	"github.com/rmastore/rmastore/recovery"
 )
 
-// A catalogue is the versions of one store. Apart from the spill, it is the same
-// on every worker.
+// A catalogue is the versions of one store. Apart from the spill and the
+// directory, it is the same on every worker.
 type catalogue struct {
 	index        int // among its siblings
 	config       Config
 	configDigest uint64
+	directory    fabric.Directory // nil without Config.SpillDir
 
 	versions []*replica.Version // oldest first
 	// retired was displaced, or failed. The next submit takes its memory.
@@ -29,6 +31,13 @@ type catalogue struct {
 
 func (s *catalogue) configure(config Config) {
 	s.config, s.configDigest = config, xxh3.HashString(config.shared())
+}
+
+func (s *catalogue) spillDir() string {
+	if s.directory == nil {
+		return ""
+	}
+	return s.directory.Path()
 }
 
 func (s *catalogue) newest() *replica.Version {
@@ -60,7 +69,7 @@ func (s *catalogue) find(number uint64) (*replica.Version, error) {
 }
 
 func (s *catalogue) reader(site *replica.Site, v *replica.Version) replica.Reader {
-	return replica.Reader{Site: site, Version: v, SpillDir: s.config.SpillDir}
+	return replica.Reader{Site: site, Version: v, SpillDir: s.spillDir()}
 }
 
 func (s *catalogue) retire(v *replica.Version) {

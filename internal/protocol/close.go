@@ -24,6 +24,7 @@ func (s *Store) Close() error {
 	var spills error
 	for _, s := range g.stores {
 		spills = errors.Join(spills, finishSpill(c, s))
+		releaseDirectory(s)
 	}
 	switch {
 	case g.ended != nil: // out of step, so others may still read here: the arena stays

@@ -31,6 +31,7 @@ type group struct {
 	site    *replica.Site
 	windows windows
 
+	nonce   uint64 // random: tells this group from any other
 	stores  []*catalogue
 	claimed int // how many of them this process has opened
 	pending *Pending

@@ -28,6 +28,7 @@ func Open(host fabric.Host, comm fabric.Comm, config Config) (*Store, error) {
 	s := &catalogue{}
 	s.configure(config)
 	if err := open(g.newCall(context.Background()), s); err != nil {
+		releaseDirectory(s)
 		dropArena(g)
 		g.site.Close()
 		return nil, err
@@ -39,6 +40,11 @@ func Open(host fabric.Host, comm fabric.Comm, config Config) (*Store, error) {
 func open(c call, s *catalogue) error {
 	if err := c.vote(introduce(c, s)); err != nil {
 		return err
+	}
+	if s.directory != nil {
+		if err := c.vote(holdToRead(c.group, s)); err != nil {
+			return err
+		}
 	}
 	first, err := firstTeams(c)
 	if err := c.vote(err); err != nil {
@@ -55,6 +61,7 @@ func open(c call, s *catalogue) error {
 // treat the window alike.
 type introduction struct {
 	space, domain, node uint64
+	nonce               uint64 // counts on rank 0 only
 	gbps                float64
 	pins, threads       bool
 }
@@ -64,11 +71,14 @@ func introduce(c call, s *catalogue) error {
 	config, facts := s.config, c.host.Facts()
 	mine := introduction{
 		domain: xxh3.HashString(cmp.Or(config.Domain, facts.Node)), node: xxh3.HashString(facts.Node),
-		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps), pins: facts.Pins, threads: facts.Threads,
+		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps), pins: facts.Pins, threads: facts.Threads, nonce: c.host.Random(),
 	}
 	var err error
 	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
 	err = cmp.Or(config.validate(c.opened), err)
+	if err == nil {
+		s.directory, err = fixDirectory(c.group, config)
+	}
 	if err == nil {
 		mine.space, err = reserve(c, config)
 	}
@@ -82,7 +92,7 @@ func introduce(c call, s *catalogue) error {
 		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps})
 		c.inAll = append(c.inAll, id)
 	}
-	c.windows = w
+	c.windows, c.nonce = w, all[0].nonce
 	c.workers, c.spares = slices.Clone(c.inAll[:c.opened]), slices.Clone(c.inAll[c.opened:])
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math/bits"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
@@ -19,7 +18,10 @@ type Restored struct {
 }
 
 // A spillName identifies a spill in its directory.
-type spillName struct{ number, id uint64 }
+type spillName struct {
+	number, id uint64
+	sealed     bool
+}
 
 // Restore makes the newest good spill the version of an empty store.
 func (s *Store) Restore(ctx context.Context) (restored Restored, err error) {
@@ -30,9 +32,13 @@ func (s *Store) Restore(ctx context.Context) (restored Restored, err error) {
 			return err
 		}
 		names = unpackList[spillName](all[0])
+		var damage error // of the newest spill that was once complete
 		for _, name := range names {
-			v, err := verifySpill(c, s.config, name)
-			if errors.Is(err, fault.ErrDisk) {
+			v, err := verifySpill(c, s.catalogue, name)
+			if errors.Is(err, fault.ErrDisk) && !errors.Is(err, errUnreadable) {
+				if damage == nil && name.sealed {
+					damage = err
+				}
 				restored.Skipped = append(restored.Skipped, err.Error())
 				continue
 			}
@@ -42,6 +48,9 @@ func (s *Store) Restore(ctx context.Context) (restored Restored, err error) {
 			s.install(v, evenShares(c, v.Blocks))
 			s.number, restored.Summary = names[0].number, v.Summary
 			return nil
+		}
+		if damage != nil {
+			return fmt.Errorf("no spill in %s is good: %w", s.config.SpillDir, damage)
 		}
 		return fmt.Errorf("%w: %s holds no good spill", fault.ErrNoVersion, s.config.SpillDir)
 	})
@@ -55,23 +64,21 @@ func listSpills(c call, s *catalogue) (names []spillName, err error) {
 		return nil, fault.Invalidf("Restore needs Config.SpillDir")
 	case s.newest() != nil:
 		return nil, fault.Invalidf("Restore needs an empty store, and this one has version %d", s.newest().Number)
-	case c.control.Rank() != 0:
-		return nil, nil
 	}
-	entries, err := spill.List(s.config.SpillDir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w: %w", fault.ErrDisk, err)
+	if err := holdToRead(c.group, s); err != nil || c.control.Rank() != 0 {
+		return nil, err
 	}
+	entries, err := spillsIn(s.spillDir())
 	for _, e := range entries {
-		names = append(names, spillName{e.Number, e.ID})
+		names = append(names, spillName{e.Number, e.ID, !errors.Is(e.Err, spill.ErrUnsealed)})
 	}
-	return names, nil
+	return names, err
 }
 
 // verifySpill checks one spill on all ranks together, and returns it as a version.
-func verifySpill(c call, config Config, name spillName) (*replica.Version, error) {
-	found := spill.Version{Number: name.number, ID: name.id}
-	reader, err := spill.Open(config.SpillDir, found)
+func verifySpill(c call, s *catalogue, name spillName) (*replica.Version, error) {
+	config, found := s.config, spill.Version{Number: name.number, ID: name.id}
+	reader, err := spill.Open(s.spillDir(), found)
 	if err == nil {
 		found = reader.Version()
 		err = errors.Join(reader.Verify(c.ctx, c.control.Rank(), c.control.Size()), reader.Close())
@@ -79,6 +86,8 @@ func verifySpill(c call, config Config, name spillName) (*replica.Version, error
 	switch {
 	case c.ctx.Err() != nil:
 		err = c.ctx.Err()
+	case spill.Unreadable(err):
+		err = diskError(found.Number, fmt.Errorf("%w; %w", err, errUnreadable))
 	case err != nil:
 		err = diskError(found.Number, err)
 	case found.BlockSize != max(config.BlockSize, 0):

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rmastore/rmastore/internal/base/errwire"
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/spill"
 	"github.com/rmastore/rmastore/internal/fabric"
@@ -15,10 +16,19 @@ import (
 // keptSpills is how many stay on disk: the newest, and one in case that is damaged.
 const keptSpills = 2
 
+var (
+	errWriterDied = errors.New("a part is missing: its rank died")
+	// errUnreadable marks a spill that may well be good, and so must not be passed over.
+	errUnreadable = errors.New("make it readable, or move it away to do without it")
+)
+
+func init() { errwire.RegisterValues("protocol", errWriterDied, errUnreadable) }
+
 // A spillTask is this rank's part of a spill, being written in the background.
 type spillTask struct {
 	fabric.Task
 	version *replica.Version
+	writers []int
 	dir     string
 	spill   spill.Version
 }
@@ -26,7 +36,8 @@ type spillTask struct {
 // Spill starts writing this handle's version to disk, having flushed the spill before.
 func (s *Store) Spill(ctx context.Context) error {
 	return s.g.collective(ctx, func(c call) error {
-		if err := flush(c, s.catalogue); err != nil {
+		// The program has heard of the death already, and now needs a spill most.
+		if err := flush(c, s.catalogue); err != nil && !errors.Is(err, errWriterDied) {
 			return err
 		}
 		v, err := s.current()
@@ -36,6 +47,12 @@ func (s *Store) Spill(ctx context.Context) error {
 		var number uint64
 		if err == nil {
 			number = v.Number
+		}
+		if err == nil && v.InMemory() {
+			err = hold(c.group, s.catalogue)
+		}
+		if err == nil && c.control.Rank() == 0 {
+			err = checkNumbering(s.catalogue)
 		}
 		all, err := meetWith(c, forSpill, s.catalogue, err, number)
 		if err == nil && slices.Max(all) != slices.Min(all) {
@@ -49,7 +66,7 @@ func (s *Store) Spill(ctx context.Context) error {
 }
 
 func startSpill(c call, s *catalogue, v *replica.Version) error {
-	task := &spillTask{version: v, dir: s.config.SpillDir, spill: spill.Version{
+	task := &spillTask{version: v, writers: slices.Clone(c.workers), dir: s.spillDir(), spill: spill.Version{
 		Number: v.Number, ID: v.ID, Blocks: v.Blocks, BlockSize: max(v.BlockSize, 0),
 		Bytes: v.StreamBytes, Length: v.Bytes, Parts: len(c.workers),
 	}}
@@ -98,15 +115,19 @@ func (t *spillTask) seal() (bool, error) {
 	if sealed, err := spill.Seal(t.dir, t.spill); !sealed {
 		return false, err
 	}
-	return true, spill.Prune(t.dir, keptSpills)
+	return true, spill.Prune(t.dir, keptSpills, t.spill)
 }
 
 // confirm seals the spill once all its writers are done: on a network file
 // system the last of them may not have seen every part.
-func (t *spillTask) confirm() error {
+func (t *spillTask) confirm(workers []int) error {
 	sealed, err := t.seal()
-	if err == nil && !sealed {
-		err = errors.New("a part is missing: its rank died, or the ranks do not share the directory")
+	switch {
+	case err != nil || sealed:
+	case slices.Equal(t.writers, workers):
+		err = errors.New("a part is missing: the ranks do not share the directory")
+	default:
+		err = errWriterDied
 	}
 	return diskError(t.spill.Number, err)
 }
@@ -131,7 +152,7 @@ func flush(c call, s *catalogue) error {
 	err = c.vote(finishSpill(c, s))
 	if err == nil {
 		if sealer {
-			err = task.confirm()
+			err = task.confirm(c.workers)
 		}
 		err = c.vote(err)
 	}
@@ -165,16 +186,4 @@ func awaitSpillOf(c call, s *catalogue, v *replica.Version) error {
 		_ = finishSpill(c, s)
 	}
 	return c.ctx.Err()
-}
-
-// lastSpill returns the highest version number in dir, sealed or not.
-func lastSpill(dir string) uint64 {
-	if dir == "" {
-		return 0
-	}
-	entries, _ := spill.List(dir) // an unusable directory is for Spill to report
-	if len(entries) == 0 {
-		return 0
-	}
-	return entries[0].Number
 }

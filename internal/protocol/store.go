@@ -32,12 +32,19 @@ func (s *Store) Sibling(config Config) (*Store, error) {
 	if err := config.validate(g.opened); err != nil {
 		return nil, err
 	}
+	directory, err := fixDirectory(g, config)
+	if err != nil {
+		return nil, err
+	}
 	// A promoted spare may have been told of this store already.
 	if g.claimed == len(g.stores) {
 		g.stores = append(g.stores, &catalogue{index: g.claimed})
 	}
 	sibling := g.stores[g.claimed]
 	sibling.configure(config)
+	sibling.directory = directory
+	// A refusal needs a vote to reach every rank, and so waits for Restore or Spill.
+	_ = hold(g, sibling)
 	g.claimed++
 	return &Store{g: g, catalogue: sibling}, nil
 }

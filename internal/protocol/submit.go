@@ -70,7 +70,7 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 	mine := offer{nonce: c.host.Random()}
 	mine.incremental = config.DetectChanges || slices.ContainsFunc(blocks, func(b replica.Blocks) bool { return b.Partial })
 	if err == nil && s.number == 0 && rank == 0 {
-		mine.lastSpill = lastSpill(config.SpillDir)
+		mine.lastSpill = lastSpill(s.spillDir())
 	}
 	all, err := meet(c, forSubmit, s, err, pack(pack(nil, mine), myRuns...))
 	if err != nil {
