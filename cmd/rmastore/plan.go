@@ -1,9 +1,13 @@
 package main
 
 import (
+	"fmt"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/forecast"
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/outlook"
 	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/layout"
 )
@@ -17,6 +21,7 @@ func newPlanCommand() *cobra.Command {
 		blockSize = byteSize(64)
 		rangeSize byteSize
 		placement string
+		mpiFlag   string
 		asJSON    bool
 	)
 	cmd := &cobra.Command{
@@ -28,7 +33,10 @@ and needs no MPI.
 
 The risk of loss is for ranks that fail at random, and is exact. The recovery is
 that from the death of --fail-ranks consecutive ranks, whose data is shared among
-the survivors. Its times come from a model of the links, not from a measurement.`,
+the survivors. Its times come from a model of the links, not from a measurement.
+
+The last table says which failures the job survives, and how, with the MPI that
+--mpi names or else with the one on this machine.`,
 		Example: `  rmastore plan --ranks 1024
   rmastore plan --ranks 24576 --ranks-per-node 48 --fail-ranks 48
   rmastore plan --ranks 4096 --replicas 3 --per-rank 2GiB --json`,
@@ -56,15 +64,28 @@ the survivors. Its times come from a model of the links, not from a measurement.
 			if err := job.Check(); err != nil {
 				return usageError{err}
 			}
+			mpi, err := findPlanMPI(mpiFlag)
+			if err != nil {
+				return err
+			}
 
 			report, err := forecast.Run(cmd.Context(), job)
 			if err != nil {
 				return err
 			}
+			survives := outlook.For(outlook.Setup{InPlace: mpi.inPlace, Copies: report.Replicas, Spread: report.NodeSpread, Nodes: report.Nodes})
 			if asJSON {
-				return printJSON(cmd.OutOrStdout(), report)
+				return printJSON(cmd.OutOrStdout(), struct {
+					*forecast.Report
+					MPI      string        `json:"mpi"`
+					Survives outlook.Table `json:"survives"`
+				}{report, mpi.name, survives})
 			}
-			return report.WriteText(cmd.OutOrStdout())
+			if err := report.WriteText(cmd.OutOrStdout()); err != nil {
+				return err
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "\nFailures, with %s\n%v", mpi.name, survives)
+			return err
 		},
 	}
 	flags := cmd.Flags()
@@ -77,10 +98,12 @@ the survivors. Its times come from a model of the links, not from a measurement.
 	flags.Var(&blockSize, "block-size", "size of a block")
 	flags.Var(&rangeSize, "range-size", "size of the unit of placement (default 256 KiB, less for little data)")
 	flags.StringVar(&placement, "placement", layout.Permuted.String(), "permuted or plain")
+	flags.StringVar(&mpiFlag, "mpi", "", "the MPI: "+strings.Join(planMPIFlags(), ", ")+" (default this machine's)")
 	flags.IntVar(&job.Trials, "trials", 0, "trials of each Monte Carlo run (default as many as are quick)")
 	flags.Uint64Var(&job.Seed, "seed", 1, "seed of the Monte Carlo runs")
 	flags.BoolVar(&asJSON, "json", false, "print one JSON document")
 	placements := []string{layout.Permuted.String(), layout.Plain.String()}
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("placement", cobra.FixedCompletions(placements, cobra.ShellCompDirectiveNoFileComp)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("mpi", cobra.FixedCompletions(planMPIFlags(), cobra.ShellCompDirectiveNoFileComp)))
 	return cmd
 }

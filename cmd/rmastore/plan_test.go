@@ -4,8 +4,11 @@ import (
 	"encoding/json"
 	"errors"
 	"math"
+	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
 func runPlanCommand(t *testing.T, args string) (string, error) {
@@ -57,6 +60,32 @@ func TestPlanReportSaysWhatMatters(t *testing.T) {
 	}
 }
 
+func TestPlanSaysWhichFailuresAreSurvived(t *testing.T) {
+	for args, want := range map[string]string{
+		"--mpi Open-MPI-5":                  `(?s)with Open MPI 5.*a rank dies +in place or by restart.*cut off +by restart .*any 3 nodes`,
+		"--mpi openmpi4":                    `a rank dies .*names the dead`,
+		"--mpi intel --ranks-per-node 4":    `(?s)a rank dies +by restart.*any 1 node at once`,
+		"--mpi srun --ranks-per-node 8":     `cut off +not survived`,
+		"--mpi openmpi5 --replicas 1":       `(?s)a rank dies +by restart.*cut off +not survived`,
+		"--mpi mpich --json --fail-ranks 0": `(?s)"mpi": "MPICH".*"failure": "node_lost",\s+"in_place": false,\s+"restart": true`,
+		"--fail-ranks 0 --ranks-per-node 2": `(?s)no launcher was found.*a rank dies +by restart`,
+	} {
+		t.Setenv("RMASTORE_MPIRUN", "/no/such/mpirun")
+		if out, err := runPlanCommand(t, "--ranks 8 --trials 2 "+args); err != nil || !regexp.MustCompile(want).MatchString(out) {
+			t.Errorf("plan %s: want %s, got %v and\n%s", args, want, err, out)
+		}
+	}
+}
+
+func TestPlanGoesByThisMachinesMPI(t *testing.T) {
+	launcher := mpitest.Launcher(t)
+	out, err := runPlanCommand(t, "--ranks 8 --trials 2")
+	if err != nil || !strings.Contains(out, "Failures, with "+launcher.String()) ||
+		strings.Contains(out, "in place or") != launcher.Survives() || strings.Contains(out, "calls Recover") != launcher.ULFM {
+		t.Errorf("with %v: got %v and\n%s", launcher, err, out)
+	}
+}
+
 func TestPlanRefusesSillyInput(t *testing.T) {
 	for args, want := range map[string]string{
 		"":                                         "--ranks 1024",
@@ -72,6 +101,7 @@ func TestPlanRefusesSillyInput(t *testing.T) {
 		"--ranks 8 --block-size 0":                 "--block-size 0",
 		"--ranks 8 --range-size 1GiB":              "--range-size",
 		"--ranks 8 --placement random":             "permuted or plain",
+		"--ranks 8 --mpi lam":                      "want one of openmpi5,",
 		"--ranks 8 --trials -1":                    "--trials -1",
 		"--ranks 8 --per-rank 9GiB --range-size 1": "too many ranges",
 	} {
