@@ -14,6 +14,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+	"github.com/rmastore/rmastore/rma"
 )
 
 // These tests run the suite as users do, through the command.
@@ -26,12 +27,17 @@ type outcome struct {
 func rmastore(t *testing.T, env []string, args ...string) outcome {
 	t.Helper()
 	mpitest.Launcher(t)
-	binary := mpitest.Build(t, "./cmd/rmastore")
+	return finish(t, exec.CommandContext, env, mpitest.Build(t, "./cmd/rmastore"), args...)
+}
+
+// finish runs a program here, or on a cluster's login host.
+func finish(t *testing.T, command func(context.Context, string, ...string) *exec.Cmd, env []string, binary string, args ...string) outcome {
+	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), mpitest.Scale(3*time.Minute))
 	defer cancel()
 	var stdout, stderr strings.Builder
-	cmd := exec.CommandContext(ctx, binary, args...)
-	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), env...), &stdout, &stderr, 5*time.Second
+	cmd := command(ctx, binary, args...)
+	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(cmd.Environ(), env...), &stdout, &stderr, 5*time.Second
 	if err := cmd.Run(); cmd.ProcessState == nil || ctx.Err() != nil {
 		t.Fatalf("%v: %v, %v\n%s%s", args, err, ctx.Err(), &stdout, &stderr)
 	}
@@ -97,6 +103,11 @@ func expectSound(t *testing.T, r Report) {
 func TestDoctorOnSharedMemory(t *testing.T) {
 	r := doctor(t, 0, nil, "--ranks", "3", "--transport", "shm")
 	expectSound(t, r)
+	expect(t, r, nameMPI, Pass, r.Library+" ("+r.LibraryPath+")")
+	if linked, _ := launch.Linked(); r.LibraryPath != linked.Path || r.Library != libraryName(rma.Linked()) {
+		t.Errorf("the library is %q in %q", r.Library, r.LibraryPath)
+	}
+	expect(t, r, nameLauncher, Pass, mpitest.Launcher(t).String(), mpitest.Launcher(t).Path)
 	expect(t, r, nameTransport, Pass, "shared memory")
 	if f := expect(t, r, nameLinks, Unknown, "one node"); f.Figures["latency_us"] <= 0 || f.Figures["bytes_per_second"] <= 0 {
 		t.Errorf("figures: %v", f.Figures)
@@ -120,19 +131,19 @@ func TestDoctorFindsEmulationOverTCP(t *testing.T) {
 	r := doctor(t, 1, nil, tcp...)
 	expectSound(t, r)
 	expect(t, r, nameTransport, Pass, "TCP")
-	expect(t, r, nameOneSided, Fail, "emulated", "BackgroundProgress")
+	f := expect(t, r, nameOneSided, Fail, "emulated", "BackgroundProgress")
 	expect(t, r, nameSurvival, Unknown)
 	if !r.OK() {
 		t.Error("emulation is critical")
 	}
-	// The fix that it gives works.
-	expect(t, doctor(t, 0, nil, append(tcp, "--background-progress")...), nameOneSided, Pass, "progress thread")
+	expect(t, doctor(t, 0, nil, append(tcp, f.Try...)...), nameOneSided, Pass, "progress thread")
 }
 
 func TestDoctorJoinsAJob(t *testing.T) {
 	binary := mpitest.Build(t, "./cmd/rmastore")
 	got := rmastore(t, nil, "run", "-n", "2", binary, "doctor", "--json")
-	if r := parseReport(t, 0, got); r.Ranks != 2 || r.Nodes != 1 {
+	r := parseReport(t, 0, got)
+	if expect(t, r, nameLauncher, Pass, "(/"); r.Ranks != 2 || r.Nodes != 1 {
 		t.Errorf("%d ranks on %d nodes", r.Ranks, r.Nodes)
 	}
 	if mpitest.Launcher(t).Survives() && !strings.Contains(got.stderr, "rank 1 died by SIGKILL") {
@@ -184,6 +195,9 @@ func TestDoctorOnAFaultyMPI(t *testing.T) {
 		{fault: "MPI_Win_free:exit:0", blamed: nameWindow, words: "ended while freeing", kept: nameIntegrity},
 		{fault: "MPI_Win_create:fail:-1", blamed: nameWindow, words: "MPI_Win_create", kept: nameMPI},
 		{fault: "MPI_Get:skew:1", blamed: nameIntegrity, words: "257 bytes at offset 1, rank 0 to 1", kept: nameStore},
+		{fault: "MPI_Get:late:1", blamed: nameIntegrity, words: "in a batch of 192, rank 0 to 1", kept: nameWindow},
+		{fault: "MPI_Put:late:1", blamed: nameIntegrity, words: "a put of", kept: nameWindow},
+		{fault: "MPI_Put:lazy:1", blamed: nameIntegrity, words: "other bytes arrived", kept: nameWindow},
 	} {
 		t.Run(c.fault, func(t *testing.T) {
 			t.Parallel()

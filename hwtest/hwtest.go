@@ -15,6 +15,9 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/adapter"
+	"github.com/rmastore/rmastore/internal/base/quirk"
+	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -48,10 +51,13 @@ type Config struct {
 // then, and the rest is unknown.
 func Run(ctx context.Context, config Config) (report Report, first bool) {
 	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
-	s := &suite{config: config, launcher: readLauncher(os.Getenv)}
-	s.first = s.launcher.rank <= 0
+	u := setup{quirk.Identify(rma.Linked()), readLauncher(os.Getenv), adapter.Kinds("/"), config.Options, os.Getenv}
+	library, _ := launch.Linked() // one that is linked statically has no path
+	s := &suite{config: config, setup: u, first: u.launcher.rank <= 0, report: Report{Library: libraryName(rma.Linked()), LibraryPath: library.Path}}
+	s.note(u.judgeLauncher(launchingProgram("/proc", os.Getppid())), u.judgeSettings(),
+		unknown(nameRestart, "not tried: a job cannot restart itself", "Start rmastore doctor without a launcher."))
 
-	start := event{check: &checks[0], first: s.first}
+	start := event{&checks[0], s.report, s.first}
 	events, proceed := make(chan event), make(chan struct{})
 	go func() {
 		runtime.LockOSThread()
@@ -61,7 +67,7 @@ func Run(ctx context.Context, config Config) (report Report, first bool) {
 		})
 		select {} // the thread must not end: MPI may keep state on it
 	}()
-	report, first = watch(ctx, config, start, events, proceed)
+	report, first = watch(ctx, config, u, start, events, proceed)
 
 	if err := s.unshared.Load(); err != nil {
 		fmt.Fprintln(os.Stderr, "hwtest:", *err)
@@ -85,7 +91,7 @@ type event struct {
 // watch follows the suite from another thread, where no call into MPI can hold
 // it up. A check waits for leave to proceed, so none begins before its fallback
 // report is out, or after watch has returned.
-func watch(ctx context.Context, config Config, now event, events <-chan event, proceed chan<- struct{}) (Report, bool) {
+func watch(ctx context.Context, config Config, u setup, now event, events <-chan event, proceed chan<- struct{}) (Report, bool) {
 	deadline := time.NewTimer(config.Timeout)
 	defer deadline.Stop()
 	for {
@@ -95,16 +101,16 @@ func watch(ctx context.Context, config Config, now event, events <-chan event, p
 				return now.report.completed(), now.first
 			}
 			if now.first && config.Progress != nil {
-				config.Progress(now.check.doing, now.report.with(now.check.ended()).completed())
+				config.Progress(now.check.doing, now.report.with(now.check.ended(u)).completed())
 			}
 			if ctx.Err() == nil {
 				deadline.Reset(config.Timeout)
 				proceed <- struct{}{}
 			}
 		case <-deadline.C:
-			return now.report.with(now.check.stuck(config.Timeout)).completed(), now.first
+			return now.report.with(now.check.stuck(u, config.Timeout)).completed(), now.first
 		case <-ctx.Done():
-			return now.report.with(now.check.interrupted()).completed(), now.first
+			return now.report.with(now.check.interrupted(u)).completed(), now.first
 		}
 	}
 }

@@ -27,6 +27,7 @@ const (
 // A tally is what one rank verified.
 type tally struct {
 	Transfers, Wrong int
+	Late             int    // of the wrong ones, those that were right later
 	First            string // describes the first that was wrong
 }
 
@@ -82,11 +83,14 @@ func (s *suite) checkIntegrity() error {
 	if err := s.verifyPuts(&t); err != nil {
 		return err
 	}
+	if err := s.verifyBatches(&t); err != nil {
+		return err
+	}
 	all, err := gather(s, nil, t)
 	if err != nil {
 		return err
 	}
-	s.note(judgeIntegrity(all))
+	s.note(s.setup.judgeIntegrity(all))
 	return nil
 }
 
@@ -144,17 +148,17 @@ func (s *suite) verifyPuts(t *tally) error {
 	return nil
 }
 
-func judgeIntegrity(ranks []tally) Finding {
+func (u setup) judgeIntegrity(ranks []tally) Finding {
 	var all tally
 	for _, t := range ranks {
-		all = tally{all.Transfers + t.Transfers, all.Wrong + t.Wrong, cmp.Or(all.First, t.First)}
+		all = tally{all.Transfers + t.Transfers, all.Wrong + t.Wrong, all.Late + t.Late, cmp.Or(all.First, t.First)}
 	}
-	f := pass(nameIntegrity, fmt.Sprintf("%d gets and puts of 1 B to %s, aligned and not, moved the right bytes",
+	f := pass(nameIntegrity, fmt.Sprintf("%d gets and puts of 1 B to %s, aligned and not, alone and in batches, moved the right bytes in time",
 		all.Transfers, humanize.IBytes(uint64(slices.Max(transferSizes)))))
 	if all.Wrong > 0 {
-		f = critical(fail(nameIntegrity, fmt.Sprintf("%d of %d transfers were wrong; the first was %s", all.Wrong, all.Transfers, all.First),
-			"Never switch checksums off here. "+fixTransfer))
+		f = critical(fail(nameIntegrity, fmt.Sprintf("%d of %d transfers were wrong; the first was %s", all.Wrong, all.Transfers, all.First), "")).advised(u.adviseTransfer())
+		f.Fix = "Never switch checksums off here. " + f.Fix
 	}
-	f.Figures = map[string]float64{"transfers": float64(all.Transfers), "wrong_transfers": float64(all.Wrong)}
+	f.Figures = map[string]float64{"transfers": float64(all.Transfers), "wrong_transfers": float64(all.Wrong), "late_transfers": float64(all.Late)}
 	return f
 }

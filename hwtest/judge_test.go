@@ -123,7 +123,7 @@ func TestJudgeTraffic(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			j, meters := cluster(c.nodes, 2), []meter{{pair{0, 1}, got, c.tcp, c.ports}}
-			transport, counters := judgeTransport(j, meters), judgeCounters(j, meters)
+			transport, counters := setupOf(ompi4, "").judgeTransport(j, meters), judgeCounters(j, meters)
 			expectFinding(t, transport, c.transport)
 			expectFinding(t, counters, c.counters)
 			if text := transport.Detail + " " + counters.Detail; !strings.Contains(text, c.words) {
@@ -136,12 +136,14 @@ func TestJudgeTraffic(t *testing.T) {
 func TestJudgeOneSided(t *testing.T) {
 	j, across, within := cluster(2, 4), pair{0, 1}, pair{0, 2}
 	good := sleepTrial{within, true, true, 900 * time.Millisecond, time.Second} // slow, yet proven
-	judge := func(other sleepTrial) Finding { return judgeOneSided(j, []sleepTrial{good, other}, false) }
+	judge := func(other sleepTrial) Finding {
+		return setupOf(ompi4, "").judgeOneSided(j, []sleepTrial{good, other}, false)
+	}
 	expectFinding(t, judge(sleepTrial{across, true, true, 0, time.Second}), Pass, "truly", "within and between")
 	expectFinding(t, judge(sleepTrial{across, false, false, time.Second, time.Second}), Fail, "emulated: gets", "1 of 2 pairs (between nodes)")
 	expectFinding(t, judge(sleepTrial{across, true, false, time.Second, time.Second}), Fail, "large gets")
 	expectFinding(t, judge(sleepTrial{across, false, false, time.Millisecond, time.Second}), Unknown, "n1 to n0")
-	expectFinding(t, judgeOneSided(j, []sleepTrial{good}, true), Pass, "progress thread")
+	expectFinding(t, setupOf(ompi4, "").judgeOneSided(j, []sleepTrial{good}, true), Pass, "progress thread")
 }
 
 func TestSlotsShowEveryWrongByte(t *testing.T) {
@@ -163,28 +165,44 @@ func TestSlotsShowEveryWrongByte(t *testing.T) {
 
 func TestReadLauncher(t *testing.T) {
 	for env, want := range map[string]launcher{
-		"": {-1, -1, false},
-		"OMPI_COMM_WORLD_RANK=2 OMPI_COMM_WORLD_SIZE=4":                          {2, 4, false},
-		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_orte_enable_recovery=1":                 {0, -1, true},
-		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_orte_enable_recovery=1 PRTE_LAUNCHED=1": {0, -1, false},
-		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_mpi_ft_enable=1 PRTE_LAUNCHED=1":        {0, -1, true},
-		"SLURM_PROCID=5 SLURM_STEP_NUM_TASKS=8 OMPI_MCA_mpi_ft_enable=1":         {5, 8, false},
-		"PMI_RANK=3 PMI_SIZE=6 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=2":            {3, 6, false},
+		"": {"", -1, -1, false},
+		"OMPI_COMM_WORLD_RANK=2 OMPI_COMM_WORLD_SIZE=4":                                 {mpirun4, 2, 4, false},
+		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_orte_enable_recovery=1":                        {mpirun4, 0, -1, true},
+		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_orte_enable_recovery=1 PRTE_LAUNCHED=1":        {mpirun5, 0, -1, false},
+		"OMPI_COMM_WORLD_RANK=0 OMPI_MCA_mpi_ft_enable=1 PRTE_LAUNCHED=1":               {mpirun5, 0, -1, true},
+		"SLURM_PROCID=5 SLURM_STEP_NUM_TASKS=8 OMPI_MCA_mpi_ft_enable=1":                {srun, 5, 8, false},
+		"PMI_RANK=3 PMI_SIZE=6 MPI_LOCALRANKID=0 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=2": {hydra, 3, 6, false},
 	} {
-		getenv := func(name string) string {
-			return field(strings.ReplaceAll(env, " ", "\n"), name+"=")
-		}
-		if got := readLauncher(getenv); got != want {
+		if got := setupOf(ompi4, env).launcher; got != want {
 			t.Errorf("%s: %+v, want %+v", env, got, want)
 		}
 	}
 }
 
+func TestJudgeLauncher(t *testing.T) {
+	const byHydra = "PMI_RANK=0 MPI_LOCALRANKID=0"
+	for _, c := range []struct {
+		banner, env string
+		status      Status
+	}{
+		{ompi4, "OMPI_COMM_WORLD_RANK=0", Pass}, {ompi5, underULFM, Pass}, {mpich, byHydra, Pass},
+		{ompi5, "SLURM_STEP_NUM_TASKS=2", Pass}, {"Another MPI 1.0", underULFM, Pass},
+		{ompi4, underULFM, Fail}, {ompi5, "OMPI_COMM_WORLD_RANK=0", Fail}, {ompi5, byHydra, Fail}, {mpich, underULFM, Fail},
+	} {
+		f := setupOf(c.banner, c.env).judgeLauncher("/opt/daemon")
+		if expectFinding(t, f, c.status, "(/opt/daemon)"); f.Critical != (c.status == Fail) {
+			t.Errorf("%s under %s: %+v", c.banner, c.env, f)
+		}
+	}
+	expectFinding(t, setupOf(mpich, "").judgeLauncher(""), Unknown, "none")
+}
+
 func TestJudgeMPI(t *testing.T) {
 	a, b := rma.Info{Host: "a", Version: "v4"}, rma.Info{Host: "b", Version: "v5"}
-	expectFinding(t, judgeMPI([]rma.Info{a, a}, 1, launcher{size: 2}), Pass, "v4, 2 ranks on 1 node")
-	expectFinding(t, judgeMPI([]rma.Info{a}, 1, launcher{size: 8}), Fail, "8 processes", "--mpi=pmix")
-	expectFinding(t, judgeMPI([]rma.Info{a, b}, 2, launcher{size: 2}), Fail, "b runs v5")
+	u := setupOf(ompi4, "SLURM_STEP_NUM_TASKS=8")
+	expectFinding(t, u.judgeMPI([]rma.Info{a, a}, 1, "/lib/libmpi.so"), Pass, "Open MPI 4.1.4 (/lib/libmpi.so), 2 ranks on 1 node")
+	expectFinding(t, u.judgeMPI([]rma.Info{a}, 1, ""), Fail, "8 processes", "--mpi=pmix")
+	expectFinding(t, u.judgeMPI([]rma.Info{a, b}, 2, ""), Fail, "b runs v5")
 	expectFinding(t, judgeThreads("single", errors.New("too low")), Fail, "too low")
 }
 
@@ -194,7 +212,7 @@ func TestULFMNeverPassesWithoutADeath(t *testing.T) {
 		"not allowed": {4, false, true, true},
 		"would end":   {4, true, false, true},
 	} {
-		ulfm, survival := d.untried()
+		ulfm, survival := d.untried(setupOf(ompi5, ""))
 		expectFinding(t, ulfm, Unknown, why)
 		if expectFinding(t, survival, Unknown, why); d.safe() {
 			t.Errorf("%+v kills a rank", d)
@@ -209,7 +227,7 @@ func TestTextTellsCriticalFromCostly(t *testing.T) {
 	if r.String() != want {
 		t.Errorf("got\n%vwant\n%s", r, want)
 	}
-	r = r.with(judgeIntegrity([]tally{{Transfers: 5}, {5, 1, "this one"}}))
+	r = r.with(setupOf(ompi4, "").judgeIntegrity([]tally{{Transfers: 5}, {5, 1, 0, "this one"}}))
 	if text := r.String(); r.OK() || !strings.Contains(text, "FAIL     integrity      1 of 10") || !strings.Contains(text, "Do not rely") {
 		t.Errorf("got\n%s", text)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 
+	"github.com/rmastore/rmastore/internal/base/adapter"
 	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/internal/base/ports"
 )
@@ -23,6 +24,10 @@ type node struct {
 
 	Ports      []ports.Port
 	PortsError string
+	Fabrics    []adapter.Kind // of the adapters that a rank can open
+	Hidden     []string       // the adapters that it cannot
+
+	Shelter shelter
 
 	MemoryBytes  uint64
 	LockedBytes  ports.Count // the limit on locked memory
@@ -67,6 +72,12 @@ func readNode(root string) node {
 	if ids := strings.Fields(read("proc/self/uid_map")); len(ids) > 2 && ids[2] != strconv.FormatUint(math.MaxUint32, 10) {
 		n.Capabilities = 0
 	}
+	n.Fabrics = adapter.Kinds(root)
+	for _, a := range adapter.List(root) {
+		if !a.Usable {
+			n.Hidden = append(n.Hidden, a.Name)
+		}
+	}
 	var err error
 	if n.Ports, err = ports.List(filepath.Join(root, "sys")); err != nil {
 		n.PortsError = err.Error()
@@ -80,17 +91,26 @@ func (n *node) probe() {
 		n.BPFError = err.Error()
 	}
 
-	hugeBytes := func() uint64 {
-		text, _ := os.ReadFile("/proc/self/smaps_rollup") // unreadable means none seen
-		return kibField(string(text), "AnonHugePages:")
-	}
+	n.Shelter = probeShelter()
+
 	memory, err := offheap.Reserve(offheap.PageBytes)
 	if err != nil {
 		return
 	}
-	before := hugeBytes()
-	n.GotHugePages = offheap.Commit(memory) == nil && hugeBytes() > before
+	before := mappedBytes("AnonHugePages:")
+	n.GotHugePages = offheap.Commit(memory) == nil && mappedBytes("AnonHugePages:") > before
 	_ = offheap.Unmap(memory) // cannot fail: it was just reserved
+}
+
+// mappedBytes reads one of the sums over this process's mappings.
+func mappedBytes(label string) uint64 {
+	text, _ := os.ReadFile("/proc/self/smaps_rollup") // unreadable means none seen
+	return kibField(string(text), label)
+}
+
+// hasPorts reports whether a fabric's adapters show their links as verbs devices do.
+func hasPorts(fabric adapter.Kind) bool {
+	return fabric != adapter.Slingshot && fabric != adapter.Aries
 }
 
 // field returns the first word after label, on the line that starts with it.

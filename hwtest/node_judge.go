@@ -23,10 +23,10 @@ func judgeNodes(nodes []node) (findings []Finding) {
 		}
 	}
 	judgePorts := func(n node) Finding { return n.judgePorts(fastest) }
-	for _, judge := range []func(node) Finding{judgePorts, node.judgeLockedMemory, node.judgeHugePages, node.judgeEBPF} {
+	for _, judge := range []func(node) Finding{judgePorts, node.judgeLockedMemory, node.judgeHugePages, node.judgeEBPF, node.judgeResidentPages} {
 		findings = append(findings, overNodes(len(nodes), func(i int) (string, Finding) { return nodes[i].Name, judge(nodes[i]) }))
 	}
-	return findings
+	return append(findings, judgeResident(nodes))
 }
 
 // judgePorts compares each port with its namesakes on the other nodes. A port
@@ -36,6 +36,11 @@ func (n node) judgePorts(fastest map[string]float64) Finding {
 	switch {
 	case n.PortsError != "":
 		return unknown(namePorts, n.PortsError, "Make /sys/class/infiniband readable.")
+	case len(n.Hidden) > 0 && len(n.Fabrics) == 0:
+		return fail(namePorts, "ranks cannot open "+strings.Join(n.Hidden, ", ")+": there is no device file",
+			"Load the driver's interface for users, such as ib_uverbs; a container needs /dev/infiniband or /dev/cxi*.")
+	case len(n.Ports) == 0 && len(n.Fabrics) > 0:
+		return unknown(namePorts, "the links of "+string(n.Fabrics[0])+" adapters cannot be read here", "Check them with the maker's tools.")
 	case len(n.Ports) == 0 && len(fastest) > 0:
 		return fail(namePorts, "no RDMA adapter, unlike other nodes", "Load the adapter's driver there, or leave the node out.")
 	case len(n.Ports) == 0:
@@ -76,7 +81,7 @@ func (n node) judgeLockedMemory() Finding {
 		return unknown(nameLockedMemory, "/proc/self/limits cannot be read", "Mount /proc.")
 	case n.LockedBytes.Value == unlimited:
 		return pass(nameLockedMemory, "no limit")
-	case len(n.Ports) == 0 && n.PortsError == "":
+	case len(n.Ports) == 0 && n.PortsError == "" && len(n.Fabrics) == 0:
 		return pass(nameLockedMemory, limit+", but there is no adapter to pin memory")
 	case n.can(unix.CAP_IPC_LOCK):
 		return pass(nameLockedMemory, limit+", but CAP_IPC_LOCK lifts it")

@@ -15,6 +15,7 @@ const (
 	absent    = "\x00"
 	port1     = "sys/class/infiniband/mlx5_0/ports/1/"
 	port2     = "sys/class/infiniband/mlx5_0/ports/2/"
+	uverbs    = "dev/infiniband/uverbs0"
 	limits    = "proc/self/limits"
 	procState = "proc/self/status"
 	hugePages = "sys/kernel/mm/transparent_hugepage/enabled"
@@ -35,6 +36,7 @@ func fakeNode(t *testing.T, name string, changes files) node {
 
 		"sys/bus/event_source/devices/uprobe/type": "8",
 
+		uverbs:    "",
 		limits:    memlock("unlimited"),
 		procState: "THP_enabled:\t1\nCapEff:\t000000c000081000", // what doctor says to grant
 		hugePages: "always [madvise] never",
@@ -45,6 +47,11 @@ func fakeNode(t *testing.T, name string, changes files) node {
 		port2 + "state":      "1: DOWN",
 	}
 	maps.Copy(tree, changes)
+	return readNode(fakeRoot(t, tree))
+}
+
+func fakeRoot(t *testing.T, tree files) string {
+	t.Helper()
 	root := t.TempDir()
 	for path, text := range tree {
 		if text != absent && (tree["adapter"] != absent || !strings.Contains(path, "infiniband")) {
@@ -52,7 +59,7 @@ func fakeNode(t *testing.T, name string, changes files) node {
 			must(t, os.WriteFile(filepath.Join(root, path), []byte(text+"\n"), 0o600))
 		}
 	}
-	return readNode(root)
+	return root
 }
 
 func TestOneNode(t *testing.T) {
@@ -66,6 +73,9 @@ func TestOneNode(t *testing.T) {
 		{files{port1 + "state": "2: INIT"}, namePorts, Fail, "mlx5_0:1 INIT"},
 		{files{port1 + "rate": absent}, namePorts, Pass, "ACTIVE (InfiniBand)"},
 		{files{"adapter": absent}, namePorts, Unknown, "no RDMA adapter"},
+		{files{uverbs: absent}, namePorts, Fail, "cannot open mlx5_0"},
+		{files{"adapter": absent, "dev/cxi0": ""}, namePorts, Unknown, "Slingshot"},
+		{files{"adapter": absent, "dev/cxi0": "", limits: memlock("65536")}, nameLockedMemory, Fail, "64 KiB"},
 
 		{nil, nameLockedMemory, Pass, "no limit"},
 		{files{limits: memlock("65536")}, nameLockedMemory, Fail, "64 KiB"},

@@ -50,7 +50,7 @@ func (s *suite) checkOneSided() error {
 		}
 		trials = append(trials, got...)
 	}
-	s.note(judgeOneSided(s.job, trials, slices.Contains(s.config.Options, rma.BackgroundProgress)))
+	s.note(s.setup.judgeOneSided(s.job, trials, slices.Contains(s.config.Options, rma.BackgroundProgress)))
 	return nil
 }
 
@@ -106,7 +106,7 @@ func (s *suite) readSleeper(p pair, nap time.Duration) (trial sleepTrial, err er
 	return trial, err
 }
 
-func judgeOneSided(j job, trials []sleepTrial, progressThread bool) Finding {
+func (u setup) judgeOneSided(j job, trials []sleepTrial, progressThread bool) Finding {
 	var emulated, unclear []sleepTrial
 	for _, t := range trials {
 		if t.waited() {
@@ -123,9 +123,7 @@ func judgeOneSided(j job, trials []sleepTrial, progressThread bool) Finding {
 			gets = "large gets"
 		}
 		f = fail(nameOneSided, fmt.Sprintf("emulated: %s wait until their holder calls MPI, in %d of %s (%s)",
-			gets, len(emulated), words.Count(len(trials), "pair"), scope(j, emulated)),
-			"Start MPI with rma.BackgroundProgress, so that a computing holder does not stall a load; --background-progress tests that. "+
-				"True one-sided gets need an RDMA adapter and an MPI that uses it (Open MPI: --mca osc ucx).")
+			gets, len(emulated), words.Count(len(trials), "pair"), scope(j, emulated)), "").advised(u.adviseEmulation())
 	case len(unclear) > 0:
 		f = unknown(nameOneSided, "the holder woke before it could be read, "+j.describe(unclear[0].Pair),
 			"Run again on idle nodes, or with a longer --timeout.")

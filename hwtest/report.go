@@ -28,6 +28,9 @@ type Finding struct {
 	// for people, and their wording may change.
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
+	// Try, where Fix is a matter of settings, is that advice as arguments of
+	// "rmastore doctor". They replace any that set the same thing.
+	Try []string `json:"try,omitempty"`
 	// Figures holds measurements, by names that include the unit.
 	Figures map[string]float64 `json:"figures,omitempty"`
 }
@@ -37,32 +40,42 @@ type Report struct {
 	// Ranks and Nodes are the size of the job, or 0 if MPI did not start.
 	Ranks int `json:"ranks"`
 	Nodes int `json:"nodes"`
+	// Library is the linked MPI's name and release, and LibraryPath its file.
+	Library     string `json:"library"`
+	LibraryPath string `json:"library_path"`
 	// Findings has every finding once, however far the suite got.
 	Findings []Finding `json:"findings"`
 }
 
 // The findings' names.
 const (
-	nameMPI          = "mpi"
-	nameThreads      = "threads"
-	nameWindow       = "window"
-	nameIntegrity    = "integrity"
-	nameStore        = "store"
-	nameTransport    = "transport"
-	nameOneSided     = "one_sided"
-	nameULFM         = "ulfm"
-	nameSurvival     = "survival"
-	nameLinks        = "links"
-	namePorts        = "ports"
-	nameCounters     = "counters"
-	nameLockedMemory = "locked_memory"
-	nameHugePages    = "huge_pages"
-	nameEBPF         = "ebpf"
+	nameMPI           = "mpi"
+	nameLauncher      = "launcher"
+	nameSettings      = "settings"
+	nameThreads       = "threads"
+	nameWindow        = "window"
+	nameIntegrity     = "integrity"
+	nameStore         = "store"
+	nameTransport     = "transport"
+	nameOneSided      = "one_sided"
+	nameULFM          = "ulfm"
+	nameULFMCost      = "ulfm_cost"
+	nameSurvival      = "survival"
+	nameRestart       = "restart"
+	nameResident      = "resident"
+	nameResidentPages = "resident_pages"
+	nameLinks         = "links"
+	namePorts         = "ports"
+	nameCounters      = "counters"
+	nameLockedMemory  = "locked_memory"
+	nameHugePages     = "huge_pages"
+	nameEBPF          = "ebpf"
 )
 
 var reportOrder = []string{
-	nameMPI, nameThreads, nameWindow, nameIntegrity, nameStore, nameTransport, nameOneSided, nameULFM,
-	nameSurvival, nameLinks, namePorts, nameCounters, nameLockedMemory, nameHugePages, nameEBPF,
+	nameMPI, nameLauncher, nameSettings, nameThreads, nameWindow, nameIntegrity, nameStore, nameTransport, nameOneSided,
+	nameULFM, nameULFMCost, nameSurvival, nameRestart, nameResident, nameResidentPages,
+	nameLinks, namePorts, nameCounters, nameLockedMemory, nameHugePages, nameEBPF,
 }
 
 // OK reports whether the store can be relied on here: no finding is critical.
@@ -112,6 +125,9 @@ func (r Report) String() string {
 		// What a critical finding kept from being checked needs no advice of its own.
 		if f.Fix != "" && (f.Critical || f.Status == Fail || r.OK()) {
 			wrap(&b, fmt.Sprintf("%23s fix: ", ""), f.Fix)
+			if f.Try != nil {
+				fmt.Fprintf(&b, "%23s try: %s\n", "", shellWords(f.Try)) // on one line, to be copied
+			}
 		}
 	}
 	fmt.Fprintf(&b, "\n%d pass, %d fail, %d unknown. ", counts[Pass], counts[Fail], counts[Unknown])
@@ -124,6 +140,17 @@ func (r Report) String() string {
 		b.WriteString("The store works here.\n")
 	}
 	return b.String()
+}
+
+// shellWords quotes advice, which has no quotes of its own.
+func shellWords(words []string) string {
+	quoted := slices.Clone(words)
+	for i, word := range words {
+		if strings.ContainsAny(word, " ^") {
+			quoted[i] = "'" + word + "'"
+		}
+	}
+	return strings.Join(quoted, " ")
 }
 
 // wrap writes text after head, and further lines below the text's start.

@@ -22,8 +22,15 @@ func TestSoftRoCEDoctor(t *testing.T) {
 	expect(t, r, nameOneSided, Pass, "truly one-sided")
 	expect(t, r, namePorts, Pass, "rxe0:1 ACTIVE")
 	expect(t, r, nameCounters, Pass, "packets only")
-	for _, name := range []string{nameULFM, nameSurvival, nameLockedMemory, nameEBPF} {
+	for _, name := range []string{nameULFM, nameSurvival, nameLockedMemory, nameEBPF, nameSettings} {
 		expect(t, r, name, Pass)
+	}
+	expect(t, r, nameULFMCost, Fail, "pml ucx on RoCE")
+	// What doctor advises for an adapter is what has just been run.
+	for words := range slices.Chunk(strings.Fields(getsOverUCX), 3) {
+		if got := os.Getenv("OMPI_MCA_" + words[1]); got != words[2] {
+			t.Errorf("the advice is %v, and this machine has %q", words, got)
+		}
 	}
 	carried(2 * burstBytes)
 }

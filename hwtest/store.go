@@ -97,15 +97,13 @@ type deathTest struct {
 func (d deathTest) safe() bool { return d.Allowed && d.Tolerant && d.Ranks > 1 }
 
 // untried returns the findings as they stand without a death.
-func (d deathTest) untried() (ulfm, survival Finding) {
-	const fixULFM = "Use Open MPI 5 and mpirun --with-ft ulfm; rmastore run adds that. Until then the program must name the dead ranks to Recover."
+func (d deathTest) untried(u setup) (ulfm, survival Finding) {
 	var why, fix string
 	switch {
 	case d.Ranks < 2:
 		why, fix = "one rank leaves no survivor", "Run on two ranks or more."
 	case !d.Tolerant:
-		why = "this launcher would end the job"
-		fix = "Launch with Open MPI's mpirun: --with-ft ulfm on 5, --enable-recovery on 4.1; rmastore run adds these. MPICH and srun end the job at a death."
+		why, fix = "this launcher would end the job", u.adviseInPlace().fix
 	case !d.Allowed:
 		why, fix = "killing a rank was not allowed", "Run without --no-kill."
 	default:
@@ -113,13 +111,20 @@ func (d deathTest) untried() (ulfm, survival Finding) {
 	}
 	ulfm = unknown(nameULFM, "switched on, but not proven: "+why, fix)
 	if !d.ULFM {
-		ulfm = fail(nameULFM, "this MPI does not tell the survivors of a death", fixULFM)
+		ulfm = fail(nameULFM, "the survivors of a death are not told of it", u.adviseInPlace().fix)
 	}
-	return ulfm, unknown(nameSurvival, "not tried: "+why, fix)
+	survival = unknown(nameSurvival, "not tried: "+why, fix)
+	survival.Figures = d.figures()
+	return ulfm, survival
+}
+
+// figures say what the launcher would do, whether or not that was tried.
+func (d deathTest) figures() map[string]float64 {
+	return map[string]float64{"job_outlives_rank": map[bool]float64{true: 1}[d.Tolerant]}
 }
 
 func (s *suite) deathTest() deathTest {
-	return deathTest{s.comm.Size(), s.config.Kill, s.launcher.tolerant, rma.Library().ULFM}
+	return deathTest{s.comm.Size(), s.config.Kill, s.setup.launcher.tolerant, rma.Library().ULFM}
 }
 
 func (s *suite) checkSurvival() error {
@@ -132,7 +137,7 @@ func (s *suite) checkSurvival() error {
 	for _, view := range views {
 		test.Allowed, test.Tolerant = test.Allowed && view.Allowed, test.Tolerant && view.Tolerant
 	}
-	s.note(test.untried())
+	s.note(test.untried(s.setup))
 	if !test.safe() {
 		return nil
 	}
@@ -166,7 +171,9 @@ func (s *suite) checkSurvival() error {
 	if err := s.meet(store.Repair(forever)); err != nil {
 		return err
 	}
-	s.note(pass(nameSurvival, fmt.Sprintf("rank %d died by SIGKILL; %s loaded its data and repaired the copies", victim, words.Count(victim, "survivor"))))
+	f := pass(nameSurvival, fmt.Sprintf("rank %d died by SIGKILL; %s loaded its data and repaired the copies", victim, words.Count(victim, "survivor")))
+	f.Figures = test.figures()
+	s.note(f)
 	return store.Close()
 }
 

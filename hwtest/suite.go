@@ -19,48 +19,43 @@ type check struct {
 	blames string // the finding that fails if the check does not finish
 	doing  string
 	run    func(*suite) error
-	fix    string // for an error or a hang
+	advise func(setup) advice // for an error or a hang
 }
-
-const (
-	fixLaunch = "Launch with the MPI that this binary was built for (see rmastore version); under srun add --mpi=pmix. " +
-		"On several nodes, check firewalls and that MPI uses a network that they share."
-	fixWindow = "Open MPI 4.1 without RDMA needs --mca osc pt2pt, which refuses MPI_THREAD_MULTIPLE; with RDMA try --mca osc ucx. " +
-		"An adapter also needs enough locked memory."
-	fixTransfer = "Try another one-sided component or transport (Open MPI: --mca osc ucx, rdma or pt2pt; UCX: UCX_TLS), and look at the ports' error counters."
-	fixDeath    = "Use Open MPI 5 with mpirun --with-ft ulfm, as rmastore run does, and try another one-sided component (--mca osc)."
-)
 
 // The death comes last, because MPI may be of little use after it.
 var checks = []check{
-	{namePorts, "reading this node's settings", (*suite).readOwnNode, "An adapter's driver may be stuck: see dmesg."},
-	{nameMPI, "starting MPI", (*suite).start, fixLaunch},
-	{nameMPI, "exchanging the first messages", (*suite).survey, fixLaunch},
-	{nameWindow, "creating a window", (*suite).expose, fixWindow},
-	{nameIntegrity, "verifying gets and puts", (*suite).checkIntegrity, fixTransfer},
-	{nameOneSided, "reading from a sleeping rank", (*suite).checkOneSided, fixTransfer},
-	{nameTransport, "counting known traffic", (*suite).checkTraffic, fixTransfer},
-	{nameLinks, "timing the links", (*suite).checkLinks, fixTransfer},
-	{nameWindow, "freeing the window", (*suite).conceal, fixTransfer},
-	{nameStore, "submitting and loading", (*suite).checkStore, fixTransfer},
-	{nameSurvival, "checking that a death is survived", (*suite).checkSurvival, fixDeath},
-	{nameMPI, "ending MPI", func(*suite) error { return rma.Finalize() }, "With Open MPI 5 over TCP add --mca async_mpi_finalize 1."},
+	{namePorts, "reading this node's settings", (*suite).readOwnNode, fixed("An adapter's driver, or the file system of the resident directory, may be stuck: see dmesg.")},
+	{nameMPI, "starting MPI", (*suite).start, setup.adviseLaunch},
+	{nameMPI, "exchanging the first messages", (*suite).survey, setup.adviseLaunch},
+	{nameWindow, "creating a window", (*suite).expose, setup.adviseWindow},
+	{nameIntegrity, "verifying gets and puts", (*suite).checkIntegrity, setup.adviseTransfer},
+	{nameOneSided, "reading from a sleeping rank", (*suite).checkOneSided, setup.adviseTransfer},
+	{nameTransport, "counting known traffic", (*suite).checkTraffic, setup.adviseTransfer},
+	{nameLinks, "timing the links", (*suite).checkLinks, setup.adviseTransfer},
+	{nameWindow, "freeing the window", (*suite).conceal, setup.adviseTransfer},
+	{nameStore, "submitting and loading", (*suite).checkStore, setup.adviseTransfer},
+	{nameSurvival, "checking that a death is survived", (*suite).checkSurvival, setup.adviseDeath},
+	{nameMPI, "ending MPI", func(*suite) error { return rma.Finalize() }, fixed("Launch as rmastore run does.")},
 }
 
-func (c *check) failed(err error) Finding {
-	return critical(fail(c.blames, fmt.Sprintf("error while %s: %v", c.doing, err), c.fix))
+func (c *check) failed(u setup, err error) Finding {
+	return critical(fail(c.blames, fmt.Sprintf("error while %s: %v", c.doing, err), "")).advised(c.advise(u))
 }
 
-func (c *check) stuck(limit time.Duration) Finding {
-	return critical(fail(c.blames, fmt.Sprintf("stuck for %v while %s", limit, c.doing), c.fix+" If the job is merely slow, raise --timeout."))
+func (c *check) stuck(u setup, limit time.Duration) Finding {
+	a := c.advise(u)
+	a.fix += " If the job is merely slow, raise --timeout."
+	return critical(fail(c.blames, fmt.Sprintf("stuck for %v while %s", limit, c.doing), "")).advised(a)
 }
 
-func (c *check) ended() Finding {
-	return critical(fail(c.blames, "the job ended while "+c.doing, c.fix))
+func (c *check) ended(u setup) Finding {
+	return critical(fail(c.blames, "the job ended while "+c.doing, "")).advised(c.advise(u))
 }
 
-func (c *check) interrupted() Finding {
-	return critical(unknown(c.blames, "interrupted while "+c.doing, "Unless you did that, the launcher ended the job: see its messages. "+c.fix))
+func (c *check) interrupted(u setup) Finding {
+	a := c.advise(u)
+	a.fix = "Unless you did that, the launcher ended the job: see its messages. " + a.fix
+	return critical(unknown(c.blames, "interrupted while "+c.doing, "")).advised(a)
 }
 
 // forever is the context of every MPI call. Deadlines are the watcher's job,
@@ -69,10 +64,10 @@ var forever = context.Background()
 
 // A suite is one rank's state. Only the thread that owns MPI touches it.
 type suite struct {
-	config   Config
-	launcher launcher
-	first    bool
-	report   Report
+	config Config
+	setup  setup
+	first  bool
+	report Report
 	// unshared is this rank's error while the others have yet to hear of it.
 	// It is also read by Run, in case they never do.
 	unshared atomic.Pointer[error]
@@ -92,7 +87,10 @@ func (s *suite) run(announce func(event)) {
 		c := &checks[i]
 		announce(event{c, s.report, s.first})
 		if err := c.run(s); err != nil {
-			s.note(c.failed(err))
+			s.note(c.failed(s.setup, err))
+			break
+		}
+		if i == 0 && !s.report.OK() { // under the wrong launcher, MPI may crash as it starts
 			break
 		}
 	}
@@ -153,7 +151,7 @@ func (s *suite) meet(failure error) error {
 func (s *suite) readOwnNode() error {
 	s.own = readNode("/")
 	s.own.probe()
-	s.note(judgeNodes([]node{s.own})...)
+	s.noteNodes([]node{s.own})
 	return nil
 }
 
@@ -168,11 +166,11 @@ func (s *suite) start() (err error) {
 	if err != nil {
 		return err
 	}
-	if s.launcher.rank < 0 {
+	if s.setup.launcher.rank < 0 {
 		s.first = s.comm.Rank() == 0
 	}
 	s.note(judgeThreads(rma.Library().ThreadLevel, refusal))
-	s.note(s.deathTest().untried())
+	s.note(s.deathTest().untried(s.setup))
 	return nil
 }
 
@@ -183,7 +181,7 @@ func (s *suite) survey() error {
 	}
 	s.job = newJob(ranks)
 	s.report.Ranks, s.report.Nodes = len(ranks), len(s.job.nodes)
-	s.note(judgeMPI(ranks, len(s.job.nodes), s.launcher))
+	s.note(s.setup.judgeMPI(ranks, len(s.job.nodes), s.report.LibraryPath))
 
 	var mine []node
 	if slices.Contains(s.job.leaders(), s.comm.Rank()) {
@@ -193,8 +191,13 @@ func (s *suite) survey() error {
 	if s.nodes, err = gather(s, nil, mine...); err != nil {
 		return err
 	}
-	s.note(judgeNodes(s.nodes)...)
+	s.noteNodes(s.nodes)
 	return nil
+}
+
+func (s *suite) noteNodes(nodes []node) {
+	s.note(judgeNodes(nodes)...)
+	s.note(overNodes(len(nodes), func(i int) (string, Finding) { return nodes[i].Name, s.setup.judgeULFMCost(nodes[i].Fabrics) }))
 }
 
 // alone notes the findings as unknown if the job has only one rank.

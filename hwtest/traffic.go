@@ -88,7 +88,7 @@ func (s *suite) checkTraffic() error {
 	if err != nil {
 		return err
 	}
-	s.note(judgeTransport(s.job, meters), judgeCounters(s.job, meters))
+	s.note(s.setup.judgeTransport(s.job, meters), judgeCounters(s.job, meters))
 	return nil
 }
 

@@ -50,18 +50,19 @@ func (l load) noisy() bool {
 
 func (m meter) overTCP() bool { return m.TCPBytes > m.GotBytes/2 }
 
-func judgeTransport(j job, meters []meter) Finding {
+func (u setup) judgeTransport(j job, meters []meter) Finding {
 	return overNodes(len(meters), func(i int) (string, Finding) {
 		m := meters[i]
-		return j.hosts[m.Pair.Reader], m.judgeTransport(j.crosses(m.Pair))
+		return j.hosts[m.Pair.Reader], m.judgeTransport(u, j.crosses(m.Pair))
 	})
 }
 
-func (m meter) judgeTransport(crosses bool) Finding {
+func (m meter) judgeTransport(u setup, crosses bool) Finding {
 	switch l := m.load(); {
 	case m.overTCP() && crosses && len(m.Ports) > 0:
-		return fail(nameTransport, "TCP, although "+m.Ports[0].Name+" is active",
-			"Let MPI use the adapter. Open MPI: --mca pml ucx --mca osc ucx, which Debian's configuration switches off.")
+		return fail(nameTransport, "TCP, although "+m.Ports[0].Name+" is active", "").advised(u.adviseAdapter())
+	case m.overTCP() && crosses && u.portless() != "":
+		return fail(nameTransport, "TCP, although there is a "+u.portless()+" adapter", "").advised(u.adviseAdapter())
 	case m.overTCP():
 		return pass(nameTransport, "TCP: the bytes arrived through the reader's sockets")
 	case len(l.carriers) > 0 && !l.noisy():
@@ -73,6 +74,16 @@ func (m meter) judgeTransport(crosses bool) Finding {
 	}
 	return unknown(nameTransport, "not TCP, and no port's counters show the gets",
 		"Ask MPI which it chose. Open MPI: --mca osc_base_verbose 100; UCX: UCX_LOG_LEVEL=info.")
+}
+
+// portless names a fabric of this node that has no ports to read, if there is one.
+func (u setup) portless() string {
+	for _, fabric := range u.fabrics {
+		if !hasPorts(fabric) {
+			return string(fabric)
+		}
+	}
+	return ""
 }
 
 func judgeCounters(j job, meters []meter) Finding {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rmastore/rmastore/cmd/rmastore/internal/outlook"
 	"github.com/rmastore/rmastore/hwtest"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
@@ -29,8 +30,9 @@ type doctorOptions struct {
 
 // doctorFindings is what --require accepts. A test keeps it equal to a report's.
 var doctorFindings = []string{
-	"mpi", "threads", "window", "integrity", "store", "transport", "one_sided", "ulfm",
-	"survival", "links", "ports", "counters", "locked_memory", "huge_pages", "ebpf",
+	"mpi", "launcher", "settings", "threads", "window", "integrity", "store", "transport", "one_sided",
+	"ulfm", "ulfm_cost", "survival", "restart", "resident", "resident_pages",
+	"links", "ports", "counters", "locked_memory", "huge_pages", "ebpf",
 }
 
 func newDoctorCommand() *cobra.Command {
@@ -148,13 +150,17 @@ func (o *doctorOptions) conclude(cmd *cobra.Command, report hwtest.Report) (err 
 			unmet = append(unmet, f.Name)
 		}
 	}
+	survives := doctorOutlook(report)
 	if o.json {
 		err = printJSON(cmd.OutOrStdout(), struct {
 			OK bool `json:"ok"`
 			hwtest.Report
-		}{report.OK() && len(unmet) == 0, report})
-	} else {
+			Survives outlook.Table `json:"survives"`
+		}{report.OK() && len(unmet) == 0, report, survives})
+	} else if len(survives) == 0 {
 		_, err = fmt.Fprint(cmd.OutOrStdout(), report)
+	} else {
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%v\nFailures, with this set-up\n%v", report, survives)
 	}
 	switch {
 	case err != nil:

@@ -15,7 +15,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/hwtest"
+	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/rma"
 )
 
 const (
@@ -59,6 +61,10 @@ func (o *doctorOptions) supervise(cmd *cobra.Command) (hwtest.Report, error) {
 	if err := json.Unmarshal(result.Document, &report); err != nil {
 		return report, fmt.Errorf("read the ranks' report: %w", err)
 	}
+	// A rank sees only the launcher's helper on its own node.
+	if launcher, err := launch.Detect(); err == nil && finding(report, "launcher").Status != hwtest.Fail {
+		*finding(report, "launcher") = hwtest.Finding{Name: "launcher", Status: hwtest.Pass, Detail: fmt.Sprintf("%v (%s)", launcher, launcher.Path)}
+	}
 	if err != nil && !report.OK() {
 		fmt.Fprintln(cmd.ErrOrStderr(), "rmastore:", err)
 	}
@@ -73,6 +79,8 @@ func doctorNotStarted(result launch.Result, cause error) (report hwtest.Report, 
 	if cause == nil {
 		cause = fmt.Errorf("%v", result)
 	}
+	library, _ := launch.Linked()
+	report.Library, report.LibraryPath = quirk.Identify(rma.Linked()).String(), library.Path
 	for _, name := range doctorFindings {
 		f := hwtest.Finding{Name: name, Status: hwtest.Unknown, Detail: "not checked", Fix: "Start the ranks first."}
 		if name == "mpi" {
@@ -80,6 +88,11 @@ func doctorNotStarted(result launch.Result, cause error) (report hwtest.Report, 
 			f.Fix = "Get mpirun -n 2 hostname to work first, with the same hosts and options. rmastore must be at the same path on every node."
 		}
 		report.Findings = append(report.Findings, f)
+	}
+	if _, err := launch.Detect(); err != nil && err.Error() == cause.Error() {
+		const fix = "Put the launcher of the linked MPI on PATH, or build rmastore with the MPI that you launch."
+		*finding(report, "launcher") = hwtest.Finding{Name: "launcher", Status: hwtest.Fail, Critical: true, Detail: err.Error(), Fix: fix}
+		finding(report, "mpi").Fix = fix
 	}
 	return report, nil
 }
