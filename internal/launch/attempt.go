@@ -70,7 +70,10 @@ func (a *attempt) run(ctx context.Context) (Result, error) {
 	a.stdout.flush()
 	a.stderr.flush()
 	a.ranks = a.ledger.snapshot()
-	result := Result{Document: a.ledger.document, LauncherStatus: a.cmd.ProcessState.ExitCode(), deathIsFatal: a.job.OnDeath == Restart}
+	result := Result{Document: a.ledger.document, LauncherStatus: a.cmd.ProcessState.ExitCode()}
+	if a.job.OnDeath == Restart {
+		result.deathIsFatal, result.firstStatus = true, a.ledger.firstStatus
+	}
 	for _, rank := range a.ranks {
 		result.Fates = append(result.Fates, rank.fate)
 	}

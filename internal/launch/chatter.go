@@ -32,12 +32,17 @@ var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 // Lines arrive whole, but a banner may arrive line by line.
 var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z`)
 
+// terminator matches the end of a message that Open MPI 5 prints with its C string's NUL.
+var terminator = regexp.MustCompile(`(` + rule + `|terminate your MPI job as well\)\n)\x00`)
+
 // When a launcher ends a job and no agent has seen a death, only its words tell
 // whether the program asked for that or one of its processes was lost.
 var (
 	abortMessages = []string{"MPI_ABORT was invoked", "application called MPI_Abort"}
 	lossMessages  = []string{
-		"RTE has lost communication with a remote daemon", "exited on signal 9",
+		"RTE has lost communication with a remote daemon", // Open MPI
+		"assert (!closed) failed",                         // Hydra
+		"Error: Downstream from host",                     // Intel MPI
 	}
 )
 
@@ -89,6 +94,7 @@ func (c *chatter) remove(text []byte) []byte {
 		}
 		return nil
 	})
+	text = terminator.ReplaceAll(text, []byte("$1"))
 	c.held = nil
 	if at := unfinished.FindIndex(text); at != nil {
 		text, c.held = text[:at[0]], bytes.Clone(text[at[0]:])

@@ -156,8 +156,7 @@ func other(name string) (Launcher, error) {
 	return Launcher{Path: path, Kind: Other}, nil
 }
 
-// Intel's mpirun is a script around mpiexec.hydra, which would hide the real
-// launcher's end. The names with a suffix are Debian's.
+// The names with an MPI's as their suffix are Debian's.
 var launcherNames = []string{"mpirun", "mpiexec", "mpiexec.hydra", "mpirun.openmpi", "mpirun.mpich", "mpiexec.mpich", "mpiexec.openmpi"}
 
 // candidates lists where a launcher for the library may be, the likeliest first.
@@ -169,6 +168,10 @@ func candidates(library Library) []string {
 			dirs = []string{filepath.Join(lib, "../../bin")}
 		} else if prefix := filepath.Dir(lib); prefix != "/usr" && prefix != "/" {
 			dirs = []string{filepath.Join(prefix, "bin")}
+		}
+		for _, dir := range dirs {
+			// Before Intel's mpirun, a script that runs the first mpiexec.hydra on PATH.
+			paths = append(paths, filepath.Join(dir, "mpiexec.hydra"))
 		}
 	} else if compiler, err := exec.LookPath(os.Getenv("MPICC")); err == nil {
 		if suffix, ok := strings.CutPrefix(filepath.Base(compiler), "mpicc"); ok {
@@ -209,11 +212,9 @@ func identify(name string) (Launcher, error) {
 		launcher.ULFM = launcher.Major >= 5 && builtWithULFM(filepath.Dir(path))
 	case mpi.Family.FromMPICH():
 		launcher.Kind = MPICH
-		if hydra := path + ".hydra"; mpi.Family == quirk.Intel {
-			hydra = strings.Replace(hydra, "mpirun.hydra", "mpiexec.hydra", 1)
-			if _, err := exec.LookPath(hydra); err == nil {
-				launcher.Path = hydra
-			}
+		// Intel's script would turn the real launcher's death into a mere exit status.
+		if hydra, err := exec.LookPath(filepath.Join(filepath.Dir(path), "mpiexec.hydra")); err == nil && mpi.Family == quirk.Intel {
+			launcher.Path = hydra
 		}
 	case match != nil:
 		launcher.Kind, launcher.Version = Slurm, string(match[1])

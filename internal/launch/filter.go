@@ -12,6 +12,8 @@ import (
 type outputLock struct {
 	sync.Mutex
 	writes int
+	// midLine is set while standard error ends in an unfinished line.
+	midLine bool
 }
 
 // awaitSilence returns when no write has begun or been in progress for a whole period.
@@ -84,6 +86,8 @@ func (f *filter) partialMark(text []byte) int {
 
 // flush passes on what turned out to be neither a record nor chatter.
 func (f *filter) flush() {
+	f.lock.Lock()
+	defer f.lock.Unlock()
 	if !bytes.HasPrefix(f.held, f.mark) {
 		f.pass(f.held)
 	}
@@ -102,5 +106,8 @@ func (f *filter) pass(text []byte) {
 func (f *filter) emit(text []byte) {
 	if len(text) > 0 && f.out != nil && f.err == nil {
 		_, f.err = f.out.Write(text)
+		if f.chatter != nil {
+			f.lock.midLine = text[len(text)-1] != '\n'
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package launch
 
 import (
+	"cmp"
 	_ "embed"
 	"encoding/base64"
 	"errors"
@@ -80,10 +81,11 @@ type ledger struct {
 	mark    string
 	changed func() // must not block
 
-	mu       sync.Mutex
-	ranks    []rankRecord
-	unnamed  map[string]int // numbers for ranks whose launcher gave them none
-	document []byte
+	mu          sync.Mutex
+	ranks       []rankRecord
+	unnamed     map[string]int // numbers for ranks whose launcher gave them none
+	document    []byte
+	firstStatus int // of the first rank that exited with one
 }
 
 // snapshot returns the records so far.
@@ -131,6 +133,7 @@ func (l *ledger) note(host *member, event, rank, value string) {
 	case event == "signal":
 		r.fate = Fate{Known: true, Signal: syscall.Signal(number)}
 	}
+	l.firstStatus = cmp.Or(l.firstStatus, r.fate.ExitCode)
 	l.changed()
 }
 

@@ -57,6 +57,7 @@ type Result struct {
 	Restarts []Restarted
 
 	deathIsFatal bool
+	firstStatus  int
 }
 
 // Restarted describes one restart.
@@ -83,10 +84,14 @@ func (r Result) Success() bool {
 func (r Result) Killed() []int { return r.ranks(Fate.Killed) }
 
 // ExitCode is 0 on success. Otherwise it is the status of the lowest rank that
-// exited with one, or 1.
+// exited with one, or 1. If the job was to end at a death, it is that of the first
+// such rank: MPI's native settings make the others fail for its sake.
 func (r Result) ExitCode() int {
 	if r.Success() {
 		return 0
+	}
+	if r.firstStatus != 0 {
+		return r.firstStatus
 	}
 	for _, fate := range r.Fates {
 		if fate.ExitCode != 0 {

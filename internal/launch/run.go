@@ -235,7 +235,11 @@ func (s *supervisor) say(text string) {
 		}
 		s.output.Lock()
 		defer s.output.Unlock()
-		_, _ = fmt.Fprintln(s.job.Stderr, "rmastore:", text) // the job's own output reports a broken stream
+		line := "rmastore: " + text
+		if s.output.midLine {
+			line, s.output.midLine = "\n"+line, false
+		}
+		_, _ = fmt.Fprintln(s.job.Stderr, line) // the job's own output reports a broken stream
 	})
 }
 

@@ -70,6 +70,9 @@ func (a *attempt) verdict() verdict {
 
 // isDeath tells an end that came from outside from one that the program brought on itself.
 func (a *attempt) isDeath(fate Fate) bool {
+	if a.launcher.Kind == Slurm && a.stderr.chatter.aborted {
+		return false // Slurm kills a step's processes one by one, so a shell may outlive its rank
+	}
 	switch fate.Signal {
 	case syscall.SIGKILL, syscall.SIGTERM, syscall.SIGHUP:
 		return true
@@ -98,7 +101,9 @@ func (a *attempt) launcherTrouble(ranksWith func(func(rankRecord) bool) []int) s
 	case len(orphaned) > 0:
 		return fmt.Sprintf("the launcher's daemon on %v died", a.ranks[orphaned[0]].host)
 	case a.stderr.chatter.bereaved:
-		return "the launcher lost a daemon or a rank"
+		return "the launcher lost one of its daemons"
+	case !a.launcherOK && status.ExitStatus() == 128+int(syscall.SIGKILL):
+		return "a rank died by SIGKILL, with the shell that ran it"
 	case len(failed) > 0:
 		return ""
 	case a.stalled:

@@ -14,6 +14,7 @@ type shell struct {
 	mark, rank string
 	daemon     process // the launcher's, which started it
 	ended      bool    // it has reported an end, or has been reported gone
+	doomed     bool    // its rank was killed by order, which is no news
 	orphaned   bool    // it has been reported as that
 }
 
@@ -40,7 +41,9 @@ func (r *ranks) enter(line string) {
 	}
 	for _, s := range r.shells {
 		if news.Event != "start" && s.mark == news.Mark && s.rank == news.Rank {
-			s.ended = true
+			if s.ended = true; s.doomed {
+				return
+			}
 		}
 	}
 	r.tell(news)
@@ -52,6 +55,7 @@ func (r *ranks) check(catchUp func()) {
 	var gone []*shell
 	for _, s := range r.shells {
 		switch now, alive := s.now(); {
+		case s.doomed:
 		case !alive:
 			gone = append(gone, s)
 		case now.parent != s.parent && !now.dying && !s.orphaned && (!s.ended || now.state == 'T'):
@@ -96,6 +100,7 @@ func (r *ranks) signal(signal syscall.Signal) {
 // kill is [KillRanks].
 func (r *ranks) kill() error {
 	for _, s := range r.shells {
+		s.doomed = true // a launcher that is ending the job wakes it again
 		s.signal(syscall.SIGSTOP)
 	}
 	err := killFamily(r.programs())
