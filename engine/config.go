@@ -56,4 +56,12 @@ type Config struct {
 	// next copy. The default is 30 s. It holds under ULFM, and for loads whose
 	// context can end.
 	Timeout time.Duration
+
+	// Resident names the store within its job, and keeps its copies in files in
+	// each node's memory, where they outlive the job: see [Store.Restore]. Under
+	// "rmastore run --restarts" every store's copies are resident, named or not.
+	Resident string
+	// ResidentDir is the node-local directory of those files. The default is
+	// $RMASTORE_RESIDENT_DIR, or /dev/shm.
+	ResidentDir string
 }

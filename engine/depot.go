@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"cmp"
-
 	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/fabric"
@@ -12,7 +10,7 @@ import (
 type depot struct{ *resident.Depot }
 
 func (machine) Depot(name fabric.DepotName) (fabric.Depot, error) {
-	job := resident.Job{Dir: cmp.Or(name.Dir, resident.DefaultDir), Name: name.Job}
+	job := resident.Job{Dir: name.Dir, Name: name.Job}
 	files, err := resident.Open(job, name.Key, offheap.Release)
 	if err != nil {
 		return nil, err
@@ -22,15 +20,18 @@ func (machine) Depot(name fabric.DepotName) (fabric.Depot, error) {
 
 func (d depot) Reserve(atLeast uint64) (fabric.Memory, error) {
 	memory, err := reserveMost(atLeast, d.Depot.Reserve)
-	return lasting{d.Depot, memory}, err
+	if err != nil {
+		return nil, err
+	}
+	return lasting{d.Depot, memory, offheap.Vouch(memory)}, nil
 }
 
 func (d depot) Write(e fabric.Entry) error {
 	return d.Depot.Write(e.Store, e.Version, e.Committed, e.Record)
 }
 
-func (d depot) Orphans() ([]fabric.Orphan, error) {
-	found, _, err := d.Depot.Orphans()
+func (d depot) Orphans(known []uint64) ([]fabric.Orphan, int, error) {
+	found, living, err := d.Depot.Orphans(known...)
 	orphans := make([]fabric.Orphan, len(found))
 	for i, o := range found {
 		orphans[i].ID = o.ID
@@ -38,14 +39,26 @@ func (d depot) Orphans() ([]fabric.Orphan, error) {
 			orphans[i].Entries = append(orphans[i].Entries, fabric.Entry(e))
 		}
 	}
-	return orphans, err
+	return orphans, living, err
 }
 
 // lasting is an arena that outlives the process.
 type lasting struct {
 	*resident.Depot
-	memory []byte
+	memory  []byte
+	unvouch func()
 }
 
 func (m lasting) Bytes() []byte { return m.memory }
-func (m lasting) Free()         { _ = m.Unmap() } // cannot fail: it is mapped
+
+func (m lasting) Commit(offset, bytes uint64) error {
+	if err := offheap.CheckAvailable(bytes); err != nil {
+		return err
+	}
+	return m.Depot.Commit(offset, bytes)
+}
+
+func (m lasting) Free() {
+	m.unvouch()
+	_ = m.Unmap() // cannot fail: it is mapped
+}

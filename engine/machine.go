@@ -8,6 +8,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/internal/base/ports"
+	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -26,9 +27,10 @@ var nodeGbps = sync.OnceValue(func() (gbps float64) {
 })
 
 func (machine) Facts() fabric.Facts {
-	library := rma.Library()
+	library, job := rma.Library(), resident.FromEnvironment()
 	return fabric.Facts{
 		Node: library.Host, LinkGbps: nodeGbps(), PageBytes: offheap.PageBytes, WorldSize: library.WorldSize,
+		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(),
 		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, Threads: library.ThreadLevel == "multiple",
 	}
 }
@@ -36,6 +38,18 @@ func (machine) Facts() fabric.Facts {
 func (machine) Damaged() bool         { return rma.Damaged() }
 func (machine) Random() uint64        { return rand.Uint64() }
 func (machine) Sleep(d time.Duration) { time.Sleep(d) }
+
+var counts = struct {
+	sync.Mutex
+	of map[string]int
+}{of: map[string]int{}}
+
+func (machine) Count(name string) int {
+	counts.Lock()
+	defer counts.Unlock()
+	counts.of[name]++
+	return counts.of[name] - 1
+}
 
 func (machine) Linger(ctx context.Context, grace time.Duration) (context.Context, func()) {
 	later, cancel := context.WithCancel(context.WithoutCancel(ctx))

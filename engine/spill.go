@@ -25,18 +25,25 @@ func (s *Store) Flush(ctx context.Context) error {
 // Restored is the outcome of [Store.Restore].
 type Restored struct {
 	Version
-	// Skipped says why each newer spill was passed over. Show it to the user.
+	// Skipped says why each newer version was passed over. Show it to the user.
 	Skipped []string
 }
 
-// Restore makes the newest good spill in Config.SpillDir the version of an
-// empty store, whatever number of ranks wrote it. It is collective, and checks
-// every byte, each rank a share. The error is [ErrNoVersion] only if no spill was
-// ever completed there. A damaged spill is passed over for an older one. If none
-// is good, or if the one to take cannot be read, the error is [ErrDisk].
+// Restore makes the newest whole version that an earlier job has left the
+// version of an empty store, whatever number of ranks wrote it. It is collective.
+// It looks at resident copies (see [Config.Resident]) and in Config.SpillDir.
 //
-// The version stays on disk, where loads read it, and [Store.Owned] is an even
-// share of its blocks. Submit to have the data in memory again.
+// The error is [ErrNoVersion] only if no version was ever completed in either. A
+// damaged one is passed over for an older one. If none is whole, the error is a
+// [*LostError] for resident copies and [ErrDisk] for spills, as it is if the
+// spill to take cannot be read.
+//
+// No data moves. Loads read resident copies where they lie, with gets, and a
+// spill from disk, where Restore has checked every byte. Submit again, or for
+// resident copies [Store.Repair], to have as many copies in memory as before.
+//
+// [Store.Owned] is what this rank owned before, if the copies are resident and
+// the job has as many ranks. Otherwise it is an even share of the blocks.
 func (s *Store) Restore(ctx context.Context) (Restored, error) {
 	r, err := s.core.Restore(ctx)
 	return Restored{Version: Version(r.Summary), Skipped: r.Skipped}, public(err)

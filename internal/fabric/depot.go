@@ -16,6 +16,8 @@ type DepotName struct {
 type Depot interface {
 	// Reserve is [Host.Reserve] for the arena. It comes first, and only once.
 	Reserve(atLeast uint64) (Memory, error)
+	// ID identifies that arena, and is never 0.
+	ID() uint64
 	// Write makes or replaces an entry of this process's arena.
 	Write(entry Entry) error
 	// MarkCommitted sets an entry's Committed.
@@ -23,13 +25,13 @@ type Depot interface {
 	// Remove deletes an entry, if it is there.
 	Remove(store int, version uint64) error
 
-	// Orphans lists, by ID, this node's arenas whose owners have ended.
-	Orphans() ([]Orphan, error)
+	// Orphans lists, by ID, this node's arenas whose owners have ended. living
+	// counts the others, apart from this one and those in known.
+	Orphans(known []uint64) (orphans []Orphan, living int, err error)
 	// Adopt shows whole pages of an orphan, from its offset from, at offset in
-	// this process's arena. The orphan stays as it is for later jobs.
+	// this process's arena, until they are released. It refuses pages that were
+	// not committed. The orphan stays as it is for later jobs.
 	Adopt(orphan, from, offset, bytes uint64) error
-	// Unadopt makes adopted pages this arena's own again, not committed.
-	Unadopt(offset, bytes uint64) error
 	// Discard deletes an orphan's entries of one store, and the orphan with its
 	// last entry. Pages that are adopted stay readable.
 	Discard(orphan uint64, store int) error

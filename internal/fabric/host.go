@@ -15,6 +15,10 @@ type Facts struct {
 	PageBytes uint64
 	// WorldSize is how many processes the job was started with.
 	WorldSize int
+	// Job, if not empty, names the job and its restarts, and turns resident
+	// copies on. JobDir is where they go, or "". Allocation is the scheduler's
+	// name for the job, or "".
+	Job, JobDir, Allocation string
 	// ReportsDeaths says that calls fail when a rank has died, as under ULFM.
 	// Otherwise a call that involves the dead may never return.
 	ReportsDeaths bool
@@ -32,6 +36,8 @@ type Host interface {
 	// a Comm or seen one revoked.
 	Damaged() bool
 
+	// Count returns how often this process has asked for name before.
+	Count(name string) int
 	Random() uint64
 	Sleep(d time.Duration)
 	// Linger returns a context that ends grace after ctx does, with

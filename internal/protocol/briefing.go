@@ -12,7 +12,7 @@ import (
 // A briefing tells a promoted spare of one store.
 type briefing struct {
 	Versions []replica.Record
-	Retired  []replica.Extent
+	Retired  replica.Record // only where it lies
 	Number   uint64
 	Owned    [][]Range
 }
@@ -40,7 +40,7 @@ func briefingOf(s *catalogue, processes int) briefing {
 		b.Versions = append(b.Versions, v.Record)
 	}
 	if s.retired != nil {
-		b.Retired = s.retired.Extents
+		b.Retired = replica.Record{Extents: s.retired.Extents, Shelves: s.retired.Shelves}
 	}
 	return b
 }
@@ -56,7 +56,7 @@ func learn(g *group, text []byte) error {
 			g.stores = append(g.stores, &catalogue{index: i})
 		}
 		s := g.stores[i]
-		s.number, s.retired = b.Number, &replica.Version{Record: replica.Record{Extents: b.Retired}}
+		s.number, s.retired = b.Number, &replica.Version{Record: b.Retired}
 		if b.Owned != nil {
 			s.owners = recovery.NewOwners(b.Owned)
 		}

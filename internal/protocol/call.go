@@ -22,6 +22,7 @@ const (
 	flagSettled                // it has left ordinary calls for Recover or Close
 	flagClosing                // it is in Close
 	flagWhole                  // it knows of no damage to the job
+	flagUnharmed               // no worker has died since the last recovery
 	flagOnlySpares             // it is a waiting spare
 )
 

@@ -124,6 +124,14 @@ func (s *catalogue) reassign(me int, r roster) (gain []Range) {
 	return ranges.Merge(gain)
 }
 
+// ownedIn is ownedByAll if v is the newest version, and otherwise nil.
+func (s *catalogue) ownedIn(v *replica.Version, processes int) [][]Range {
+	if v != s.newest() {
+		return nil
+	}
+	return s.ownedByAll(processes)
+}
+
 // ownedByAll lists each process's blocks, or is nil before the first version.
 func (s *catalogue) ownedByAll(processes int) (owned [][]Range) {
 	for id := 0; s.owners != nil && id < processes; id++ {

@@ -40,7 +40,7 @@ func (s *Store) Close() error {
 		s.empty()
 	}
 	g.site.Close()
-	return errors.Join(spills, err)
+	return errors.Join(spills, err, g.estate.close(false))
 }
 
 // resign closes on a spare that was never released. The workers count on it,
@@ -58,11 +58,15 @@ func resign(c call) error {
 }
 
 // closingFlags is a closing rank's vote.
-func closingFlags(host fabric.Host) uint16 {
-	if host.Damaged() {
-		return flagClosing
+func closingFlags(c call) uint16 {
+	flags := uint16(flagClosing)
+	if !c.host.Damaged() {
+		flags |= flagWhole
 	}
-	return flagClosing | flagWhole
+	if c.control == nil || len(c.control.Failed()) == 0 && c.control.Err() == nil {
+		flags |= flagUnharmed
+	}
+	return flags
 }
 
 func closeTogether(c call) error {
@@ -70,7 +74,7 @@ func closeTogether(c call) error {
 		return err
 	}
 	_ = c.all.Failed() // which notes any death for closingFlags
-	flags, err := c.assemble(closingFlags(c.host))
+	flags, err := c.assemble(closingFlags(c))
 	if err != nil {
 		return err
 	}
@@ -78,7 +82,7 @@ func closeTogether(c call) error {
 		// Others are in Recover, which assembles only where deaths are reported.
 		_, err := reported{}.muster(c, c.worldRanks([]int{c.me}))
 		if errors.Is(err, fault.ErrReleased) {
-			return release(c.group, false)
+			return release(c.group, 0)
 		}
 		return err
 	}
@@ -87,7 +91,7 @@ func closeTogether(c call) error {
 			return err
 		}
 	}
-	return release(c.group, flags&flagWhole != 0)
+	return release(c.group, flags)
 }
 
 // releaseSpares wakes the spares and agrees with them that the job is closing.
@@ -97,7 +101,7 @@ func releaseSpares(c call) (uint16, error) {
 			return 0, err
 		}
 	}
-	agreement, err := c.all.StartAgree(closingFlags(c.host))
+	agreement, err := c.all.StartAgree(closingFlags(c))
 	if err != nil {
 		return 0, err
 	}
@@ -116,12 +120,15 @@ func releaseSpares(c call) (uint16, error) {
 // answerClose is a woken spare's side of releaseSpares. If the job is closing,
 // the error says how that ends for the spare.
 func answerClose(c call) (closing bool, err error) {
-	flags, err := fabric.Agree(c.wait, c.all, flagOnlySpares|closingFlags(c.host))
+	flags, err := fabric.Agree(c.wait, c.all, flagOnlySpares|closingFlags(c))
 	if err != nil || flags&flagClosing == 0 {
 		return false, err
 	}
 	c.ended = fault.ErrReleased
-	if err := release(c.group, flags&flagWhole != 0); err != nil {
+	if flags&flagOnlySpares != 0 {
+		flags &^= flagUnharmed
+	}
+	if err := release(c.group, flags); err != nil {
 		return true, err
 	}
 	if flags&flagOnlySpares != 0 {
@@ -133,18 +140,25 @@ func answerClose(c call) (closing bool, err error) {
 // release frees what the group holds, once no rank can be reading. A window
 // can be freed only while all its ranks are there; one that cannot keeps its
 // addresses, and gives up the memory behind them.
-func release(g *group, whole bool) (err error) {
-	if len(g.all.Failed()) > 0 || !whole {
+//
+// Resident copies stay if the workers close with a death unrecovered: the
+// program is giving up, and a restart needs them.
+func release(g *group, flags uint16) (err error) {
+	finished := flags&flagUnharmed != 0
+	if len(g.all.Failed()) > 0 || flags&flagWhole == 0 {
 		revoke(g.all, g.control)
-		g.site.Arena.Trim(nil)
-		return nil
+		if finished || g.estate == nil {
+			g.site.Arena.Trim(nil)
+		}
+		return g.estate.close(finished)
 	}
 	if err := g.windows.freeAll(); err != nil {
 		return err
 	}
+	err = g.estate.close(finished)
 	dropArena(g)
 	if g.control != nil && g.control != g.all {
-		err = g.control.Free()
+		err = errors.Join(err, g.control.Free())
 	}
 	return errors.Join(err, g.all.Free())
 }

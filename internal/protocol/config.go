@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/defaults"
@@ -15,6 +16,7 @@ import (
 const (
 	defaultTimeout = 30 * time.Second
 	maxBlockBytes  = 1 << 30
+	maxNameBytes   = 1024
 	maxKeep        = 1024
 )
 
@@ -34,6 +36,8 @@ type Config struct {
 	LinkGbps     float64
 	ReserveBytes uint64
 	Timeout      time.Duration
+	Resident     string
+	ResidentDir  string
 }
 
 func (c Config) validate(workers int) error {
@@ -52,6 +56,8 @@ func (c Config) validate(workers int) error {
 		return fault.Invalidf("Keep is %d, but must be from 0 to %d", c.Keep, maxKeep)
 	case !(c.LinkGbps >= 0) || math.IsInf(c.LinkGbps, 0):
 		return fault.Invalidf("LinkGbps is %v, but must be a rate or 0", c.LinkGbps)
+	case len(c.Resident) > maxNameBytes || strings.HasPrefix(c.Resident, "#") || strings.ContainsRune(c.Resident+c.ResidentDir, 0):
+		return fault.Invalidf("Resident must have at most %d bytes and not start with #, and neither it nor ResidentDir may hold a NUL", maxNameBytes)
 	case c.Timeout < 0:
 		return fault.Invalidf("Timeout is %v, but must not be negative", c.Timeout)
 	}
@@ -65,7 +71,7 @@ func (c Config) keep() int { return max(c.Keep, 1) }
 // shared lists what all ranks must agree on, one setting a line.
 func (c Config) shared() string {
 	return fmt.Sprintf("BlockSize %d\nReplicas %d\nRangeBytes %d\nPlacement %v\nNoChecksums %t\nKeep %d\n"+
-		"DetectChanges %t\nSpillDir %q\nSpares %d\nReserveBytes %d",
+		"DetectChanges %t\nSpillDir %q\nSpares %d\nReserveBytes %d\nResident %q\nResidentDir %q",
 		c.BlockSize, c.Replicas, c.RangeBytes, c.Placement, c.NoChecksums, c.keep(),
-		c.DetectChanges, c.SpillDir, c.Spares, c.ReserveBytes)
+		c.DetectChanges, c.SpillDir, c.Spares, c.ReserveBytes, c.Resident, c.ResidentDir)
 }

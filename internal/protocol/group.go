@@ -30,6 +30,7 @@ type group struct {
 	membership
 	site    *replica.Site
 	windows windows
+	estate  *estate
 
 	nonce   uint64 // random: tells this group from any other
 	stores  []*catalogue
@@ -44,10 +45,10 @@ func (g *group) extents() []replica.Extent {
 	var inUse []replica.Extent
 	for _, s := range g.stores {
 		for _, v := range s.versions {
-			inUse = append(inUse, v.Extents...)
+			inUse = append(inUse, v.InUse()...)
 		}
 		if s.retired != nil {
-			inUse = append(inUse, s.retired.Extents...)
+			inUse = append(inUse, s.retired.InUse()...)
 		}
 	}
 	return inUse
@@ -105,11 +106,11 @@ func (g *group) newCall(ctx context.Context) call {
 
 // leave ends this rank's part in the job.
 func (g *group) leave() error {
+	g.ended = fault.ErrReleased
 	if g.pending != nil {
 		g.pending.abandon(fault.ErrReleased)
 	}
 	revoke(g.user, g.control, g.all)
-	g.ended = fault.ErrReleased
 	return fault.ErrReleased
 }
 

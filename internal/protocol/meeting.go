@@ -32,6 +32,7 @@ func (p purpose) String() string {
 type greeting struct {
 	purpose  purpose
 	troubled bool
+	stale    bool // its window must be made anew
 	store    int
 	config   uint64 // a hash of what the ranks must agree on
 	arena    uint64 // a hash of the extents in use
@@ -41,7 +42,7 @@ type greeting struct {
 // thing. s is nil in a call on all siblings, and trouble is this rank's own
 // error, if it has one. A vote must follow.
 func meet(c call, why purpose, s *catalogue, trouble error, message []byte) ([][]byte, error) {
-	mine := greeting{purpose: why, troubled: trouble != nil, arena: xxh3.Hash(bytesOf(c.extents()))}
+	mine := greeting{purpose: why, troubled: trouble != nil, stale: c.windows.stale, arena: xxh3.Hash(bytesOf(c.extents()))}
 	if s != nil {
 		mine.store, mine.config = s.index, s.configDigest
 	}
@@ -52,6 +53,7 @@ func meet(c call, why purpose, s *catalogue, trouble error, message []byte) ([][
 	greetings := make([]greeting, len(all))
 	for rank := range all {
 		greetings[rank], all[rank] = unpack[greeting](all[rank])
+		c.windows.stale = c.windows.stale || greetings[rank].stale
 	}
 	if err := compare(c, s, greetings); err != nil {
 		return nil, err

@@ -32,6 +32,7 @@ type process struct {
 	world        fabric.WorldRank
 	domain, node uint64 // hashes of their names
 	gbps         float64
+	arena        uint64 // its id among the resident copies, or 0
 }
 
 // A roster is who does what after a recovery.
@@ -143,7 +144,7 @@ func (m *membership) reseat(v *replica.Version, r roster) {
 	}
 	for seat, id := range before {
 		spare, ok := r.successor[id]
-		if !ok {
+		if !ok || v.Adopted() {
 			continue
 		}
 		crowded := false

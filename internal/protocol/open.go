@@ -29,6 +29,9 @@ func Open(host fabric.Host, comm fabric.Comm, config Config) (*Store, error) {
 	s.configure(config)
 	if err := open(g.newCall(context.Background()), s); err != nil {
 		releaseDirectory(s)
+		if g.estate != nil {
+			_ = g.estate.depot.Close(true) // err is the one to report; the orphans stay
+		}
 		dropArena(g)
 		g.site.Close()
 		return nil, err
@@ -62,6 +65,7 @@ func open(c call, s *catalogue) error {
 type introduction struct {
 	space, domain, node uint64
 	nonce               uint64 // counts on rank 0 only
+	arena               uint64
 	gbps                float64
 	pins, threads       bool
 }
@@ -75,12 +79,17 @@ func introduce(c call, s *catalogue) error {
 	}
 	var err error
 	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
-	err = cmp.Or(config.validate(c.opened), err)
+	var unnamed error
+	c.estate, unnamed = openEstate(c, config)
+	err = cmp.Or(config.validate(c.opened), err, unnamed)
 	if err == nil {
 		s.directory, err = fixDirectory(c.group, config)
 	}
 	if err == nil {
 		mine.space, err = reserve(c, config)
+	}
+	if err == nil && c.estate != nil {
+		mine.arena = c.estate.depot.ID()
 	}
 	all, err := meetWith(c, forOpen, s, err, mine)
 	if err != nil {
@@ -89,7 +98,7 @@ func introduce(c call, s *catalogue) error {
 	w := windows{site: c.site, space: mine.space, timeout: cmp.Or(config.Timeout, defaultTimeout)}
 	for id, other := range all {
 		w.space, w.pins, w.threads = min(w.space, other.space), w.pins || other.pins, w.threads || other.threads
-		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps})
+		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps, arena: other.arena})
 		c.inAll = append(c.inAll, id)
 	}
 	c.windows, c.nonce = w, all[0].nonce
@@ -99,9 +108,15 @@ func introduce(c call, s *catalogue) error {
 
 // reserve gives the site its arena, and returns the size of that.
 func reserve(c call, config Config) (uint64, error) {
-	memory, err := c.host.Reserve(config.ReserveBytes)
-	if err != nil {
-		return 0, fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
+	source, kind := c.host.Reserve, fault.ErrNoMemory
+	if c.estate != nil {
+		source, kind = c.estate.depot.Reserve, fault.ErrDisk
+	}
+	memory, err := source(config.ReserveBytes)
+	if errors.Is(err, fault.ErrNoMemory) {
+		return 0, err
+	} else if err != nil {
+		return 0, fmt.Errorf("%w: %w", kind, err)
 	}
 	c.site.Arena = replica.NewArena(memory, c.host.Facts().PageBytes)
 	return c.site.Arena.Space(), c.site.Arena.Commit(0, config.ReserveBytes)

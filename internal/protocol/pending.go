@@ -85,6 +85,9 @@ func (p *Pending) arrive(c call) error {
 		if err == nil {
 			p.err = p.transfer.Finish()
 		}
+		if p.err == nil && p.g.estate != nil {
+			p.err = p.g.estate.record(p.store, p.version, p.owned(), false)
+		}
 	}
 	if p.err == nil {
 		p.err = c.ctx.Err()
@@ -132,6 +135,7 @@ func (p *Pending) owned() [][]Range {
 
 func (p *Pending) commit() {
 	p.transfer.Commit()
+	p.g.estate.commit(p.store, p.version)
 	p.store.install(p.version, p.owned())
 	p.end(nil)
 }
@@ -142,6 +146,10 @@ func (p *Pending) abandon(why error) {
 	}
 	if p.exchange != nil {
 		_ = p.exchange.Drop(-1) // why is the error to report
+	}
+	// A rank that is out of step cannot tell whether the others have committed.
+	if p.g.ended == nil {
+		_ = p.g.estate.forget(p.store, p.version) // the next submit tries again
 	}
 	p.end(why)
 }

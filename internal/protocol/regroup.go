@@ -73,7 +73,7 @@ func (a *regrouping) vote(c call, mine error) error {
 }
 
 func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
-	mine := presence{process: c.me, exposed: c.windows.exposedBytes(), committed: committed(c.stores), suspect: c.site.Suspect}
+	mine := presence{process: c.me, exposed: c.windows.exposedBytes(), committed: committed(c.stores), suspect: c.site.Suspect || c.windows.stale}
 	messages, err := a.living.Allgather(c.wait, pack(pack(nil, mine), lost...))
 	if err != nil {
 		return err
@@ -189,5 +189,6 @@ func (a *regrouping) apply(g *group) (Change, error) {
 		g.windows.use(a.window) // which is nil on a spare
 	}
 	g.site.Forgive()
+	g.estate.update()
 	return change, nil
 }

@@ -1,13 +1,16 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/bits"
+	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/spill"
+	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/internal/replica"
 )
 
@@ -23,49 +26,139 @@ type spillName struct {
 	sealed     bool
 }
 
-// Restore makes the newest good spill the version of an empty store.
+// Restore makes the newest whole version that earlier jobs have left, in memory
+// or on disk, the version of an empty store.
 func (s *Store) Restore(ctx context.Context) (restored Restored, err error) {
 	err = s.g.collective(ctx, func(c call) error {
-		names, err := listSpills(c, s.catalogue)
-		all, err := meet(c, forRestore, s.catalogue, err, pack(nil, names...))
-		if err := c.vote(err); err != nil {
+		r := restoration{store: s.catalogue}
+		if err := r.search(c); err != nil {
 			return err
 		}
-		names = unpackList[spillName](all[0])
-		var damage error // of the newest spill that was once complete
-		for _, name := range names {
-			v, err := verifySpill(c, s.catalogue, name)
-			if errors.Is(err, fault.ErrDisk) && !errors.Is(err, errUnreadable) {
-				if damage == nil && name.sealed {
-					damage = err
-				}
-				restored.Skipped = append(restored.Skipped, err.Error())
-				continue
-			}
-			if err != nil {
-				return err
-			}
-			s.install(v, evenShares(c, v.Blocks))
-			s.number, restored.Summary = names[0].number, v.Summary
-			return nil
+		v, owned, err := r.choose(c)
+		restored.Skipped = r.skipped
+		if err != nil {
+			return err
 		}
-		if damage != nil {
-			return fmt.Errorf("no spill in %s is good: %w", s.config.SpillDir, damage)
-		}
-		return fmt.Errorf("%w: %s holds no good spill", fault.ErrNoVersion, s.config.SpillDir)
+		s.install(v, ownersAfterRestore(c, v, owned))
+		s.number, restored.Summary = max(s.number, r.lastNumber), v.Summary
+		return nil
 	})
 	return restored, err
+}
+
+// A restoration is the state of one Restore, which is the same on all ranks.
+type restoration struct {
+	store      *catalogue
+	memory     inheritance
+	prospects  []prospect  // yet to try, newest first
+	spills     []spillName // likewise
+	lastNumber uint64
+	skipped    []string
+	loss       error // of the newest version that had committed, and is not whole
+}
+
+// search finds what there is to restore.
+func (r *restoration) search(c call) error {
+	names, err := listSpills(c, r.store)
+	var found []byte
+	if err == nil {
+		found, err = r.memory.search(c, r.store)
+	}
+	all, err := meet(c, forRestore, r.store, err, append(pack(pack(nil, len(names)), names...), found...))
+	if err := c.vote(err); err != nil {
+		return err
+	}
+	for rank, message := range all {
+		count, rest := unpack[int](message)
+		for range count {
+			var name spillName
+			name, rest = unpack[spillName](rest)
+			r.spills, r.lastNumber = append(r.spills, name), max(r.lastNumber, name.number)
+		}
+		all[rank] = rest
+	}
+	r.memory.learn(all)
+	r.prospects = r.memory.prospects()
+	if i := slices.IndexFunc(r.prospects, func(p prospect) bool { return p.certain }); i >= 0 {
+		r.lastNumber = max(r.lastNumber, r.prospects[i].Number)
+	}
+	return nil
+}
+
+// choose tries all that was found, newest first, and memory before disk.
+func (r *restoration) choose(c call) (v *replica.Version, owned [][]Range, err error) {
+	for v == nil && err == nil && len(r.prospects)+len(r.spills) > 0 {
+		if len(r.spills) == 0 || len(r.prospects) > 0 && r.prospects[0].Number >= r.spills[0].number {
+			v, owned, err = r.tryMemory(c)
+		} else {
+			v, err = r.trySpill(c, r.spills[0])
+		}
+	}
+	inUse := fmt.Sprintf("the resident copies of %s are still in use by another job", words.Count(r.memory.living, "rank"))
+	switch {
+	case err != nil:
+	case v != nil && r.memory.living > 0:
+		r.skipped = append(r.skipped, inUse)
+	case v != nil:
+	case r.memory.living > 0:
+		err = fault.Invalidf("%s: end it first, or give this job another name", inUse)
+	case r.loss != nil:
+		err = r.loss
+	case r.store.config.SpillDir == "":
+		err = fmt.Errorf("%w: no earlier job has left resident copies", fault.ErrNoVersion)
+	default:
+		err = fmt.Errorf("%w: %s holds no good spill", fault.ErrNoVersion, r.store.config.SpillDir)
+	}
+	return v, owned, err
+}
+
+// tryMemory returns the version of the first prospect, or nil if it cannot be had.
+func (r *restoration) tryMemory(c call) (*replica.Version, [][]Range, error) {
+	p := r.prospects[0]
+	r.prospects = r.prospects[1:]
+	// A spill can fill holes, but another record may have none.
+	last := len(r.prospects) == 0 || r.prospects[0].Number != p.Number || r.prospects[0].ID != p.ID
+	v, owned, err := r.memory.adopt(c, r.store, p, func() (bool, error) {
+		name := spillName{p.Number, p.ID, true}
+		if !last || !slices.Contains(r.spills, name) {
+			return false, nil
+		}
+		onDisk, err := r.trySpill(c, name)
+		return onDisk != nil, err
+	})
+	if _, passed := errors.AsType[unusable](err); !passed {
+		return v, owned, err
+	}
+	if p.certain && last {
+		err = fmt.Errorf("resident copies of version %d: %w", p.Number, err)
+		r.skipped, r.loss = append(r.skipped, err.Error()), cmp.Or(r.loss, err)
+	}
+	return nil, nil, nil
+}
+
+// trySpill returns the version of a spill, or nil if that is damaged.
+func (r *restoration) trySpill(c call, name spillName) (*replica.Version, error) {
+	r.spills = slices.DeleteFunc(r.spills, func(other spillName) bool { return other == name })
+	v, err := verifySpill(c, r.store, name)
+	if errors.Is(err, fault.ErrDisk) && !errors.Is(err, errUnreadable) {
+		if name.sealed && r.loss == nil {
+			r.loss = fmt.Errorf("no spill in %s is good: %w", r.store.config.SpillDir, err)
+		}
+		r.skipped = append(r.skipped, err.Error())
+		return nil, nil
+	}
+	return v, err
 }
 
 // listSpills returns, on rank 0, the spills, newest first.
 func listSpills(c call, s *catalogue) (names []spillName, err error) {
 	switch {
-	case s.config.SpillDir == "":
-		return nil, fault.Invalidf("Restore needs Config.SpillDir")
+	case s.config.SpillDir == "" && c.estate == nil:
+		return nil, fault.Invalidf("Restore needs Config.SpillDir, or resident copies")
 	case s.newest() != nil:
 		return nil, fault.Invalidf("Restore needs an empty store, and this one has version %d", s.newest().Number)
 	}
-	if err := holdToRead(c.group, s); err != nil || c.control.Rank() != 0 {
+	if err := holdToRead(c.group, s); err != nil || c.control.Rank() != 0 || s.directory == nil {
 		return nil, err
 	}
 	entries, err := spillsIn(s.spillDir())
@@ -102,16 +195,21 @@ func verifySpill(c call, s *catalogue, name spillName) (*replica.Version, error)
 	}, c.me)
 }
 
-// evenShares deals so many blocks to the workers, and lists them by process.
-func evenShares(c call, blocks uint64) [][]Range {
+// ownersAfterRestore lists each process's blocks: those that its rank had before
+// if there are as many ranks, and otherwise an even share.
+func ownersAfterRestore(c call, v *replica.Version, before [][]Range) [][]Range {
 	bound := func(rank int) uint64 {
-		hi, lo := bits.Mul64(blocks, uint64(rank))
+		hi, lo := bits.Mul64(v.Blocks, uint64(rank))
 		quotient, _ := bits.Div64(hi, lo, uint64(len(c.workers)))
 		return quotient
 	}
 	owned := make([][]Range, len(c.processes))
 	for rank, id := range c.workers {
-		owned[id] = []Range{{First: bound(rank), Count: bound(rank+1) - bound(rank)}}
+		if len(before) == len(c.workers) {
+			owned[id] = before[rank]
+		} else {
+			owned[id] = []Range{{First: bound(rank), Count: bound(rank+1) - bound(rank)}}
+		}
 	}
 	return owned
 }

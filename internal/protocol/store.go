@@ -29,6 +29,9 @@ func (s *Store) Sibling(config Config) (*Store, error) {
 	if config.Spares != 0 || config.Domain != "" || config.LinkGbps != 0 || config.ReserveBytes != 0 || config.Timeout != 0 {
 		return nil, fault.Invalidf("Spares, Domain, LinkGbps, ReserveBytes and Timeout belong to the store that Open made")
 	}
+	if config.Resident != "" || config.ResidentDir != "" {
+		return nil, fault.Invalidf("Resident and ResidentDir belong to the store that Open made, and cover its siblings")
+	}
 	if err := config.validate(g.opened); err != nil {
 		return nil, err
 	}

@@ -56,11 +56,11 @@ func startSubmit(c call, s *catalogue, blocks []replica.Blocks, mode replica.Mod
 	return p, nil
 }
 
-// An offer is a rank's message to Submit, which its runs follow. The nonce and
-// the last spill count on rank 0 only.
+// An offer is a rank's message to Submit, which its runs follow. Rank 0's nonce
+// counts. last is the highest version number of an earlier job that it knows of.
 type offer struct {
-	nonce, lastSpill uint64
-	incremental      bool
+	nonce, last uint64
+	incremental bool
 }
 
 // prepareSubmit learns what all ranks submit, and gets the memory for the new version.
@@ -69,8 +69,11 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 	blocks, myRuns, err := replica.Describe(blocks, config.BlockSize)
 	mine := offer{nonce: c.host.Random()}
 	mine.incremental = config.DetectChanges || slices.ContainsFunc(blocks, func(b replica.Blocks) bool { return b.Partial })
-	if err == nil && s.number == 0 && rank == 0 {
-		mine.lastSpill = lastSpill(s.spillDir())
+	if err == nil && s.number == 0 {
+		mine.last, err = c.estate.lastVersion(s)
+		if rank == 0 {
+			mine.last = max(mine.last, lastSpill(s.spillDir()))
+		}
 	}
 	all, err := meet(c, forSubmit, s, err, pack(pack(nil, mine), myRuns...))
 	if err != nil {
@@ -80,7 +83,7 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 	runs := make([][]replica.Run, len(all))
 	for i, message := range all {
 		other, rest := unpack[offer](message)
-		agreed.incremental = agreed.incremental || other.incremental
+		agreed.last, agreed.incremental = max(agreed.last, other.last), agreed.incremental || other.incremental
 		runs[i] = unpackList[replica.Run](rest)
 	}
 	decomposition, err := replica.Decompose(runs, rank, blocks, config.BlockSize)
@@ -88,7 +91,7 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 		return nil, err
 	}
 	r := replica.Record{ID: agreed.nonce, BlockSize: config.BlockSize, Checksums: !config.NoChecksums}
-	r.Number = max(s.number, agreed.lastSpill) + 1
+	r.Number = max(s.number, agreed.last) + 1
 	r.Blocks, r.Bytes, r.StreamBytes = decomposition.Measure()
 	v, err := place(c, s, r)
 	if err != nil {
@@ -102,6 +105,10 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 	if err := awaitSpillOf(c, s, s.retired); err != nil {
 		return nil, err
 	}
+	// Once this rank has voted, others may put into that memory.
+	if err := c.estate.forget(s, s.retired); err != nil {
+		return nil, err
+	}
 	return p, c.windows.provide(v.Extents[0])
 }
 
@@ -110,13 +117,8 @@ func place(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
 	r.Members = slices.Clone(c.workers)
 	v := s.newest().Successor(r, c.me)
 	if v == nil {
-		unit := max(r.BlockSize, 1)
-		r.Layout = layout.Config{
-			Blocks: r.StreamBytes / uint64(unit), BlockSize: unit, Ranks: len(c.workers), Replicas: s.config.replicas(len(c.workers)),
-			RangeBytes: s.config.RangeBytes, Placement: s.config.Placement, Topology: c.topology(),
-		}
 		var err error
-		if v, err = replica.NewVersion(r, c.me); err != nil {
+		if v, err = layOut(c, s, r); err != nil {
 			return nil, err
 		}
 	}
@@ -130,4 +132,14 @@ func place(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
 	}
 	v.Extents = []replica.Extent{extent}
 	return v, nil
+}
+
+// layOut returns the version of r with a layout over today's workers.
+func layOut(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
+	unit := max(r.BlockSize, 1)
+	r.Layout = layout.Config{
+		Blocks: r.StreamBytes / uint64(unit), BlockSize: unit, Ranks: len(c.workers), Replicas: s.config.replicas(len(c.workers)),
+		RangeBytes: s.config.RangeBytes, Placement: s.config.Placement, Topology: c.topology(),
+	}
+	return replica.NewVersion(r, c.me)
 }

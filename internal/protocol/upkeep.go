@@ -18,8 +18,11 @@ func (s *Store) Repair(ctx context.Context) error {
 		if err == nil {
 			repairs, end, err = prepareRepairs(c)
 		}
-		if err := c.vote(err); err != nil || len(repairs) == 0 {
+		if err := c.vote(err); err != nil {
 			return err
+		}
+		if len(repairs) == 0 {
+			return resettle(c)
 		}
 		if err := c.windows.widen(c, end); err != nil {
 			return err
@@ -36,7 +39,8 @@ func (s *Store) Repair(ctx context.Context) error {
 		for _, repair := range repairs {
 			repair.Apply()
 		}
-		return nil
+		c.estate.update()
+		return resettle(c)
 	})
 }
 

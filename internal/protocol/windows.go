@@ -21,6 +21,8 @@ type windows struct {
 
 	current *exposure
 	older   []*exposure
+	// stale says that an adapter holds pages that the arena no longer has.
+	stale bool
 
 	made                  uint64
 	freedGets, freedBytes uint64
@@ -39,10 +41,13 @@ func (w *windows) provide(e replica.Extent) error {
 		return err
 	}
 	if w.pins {
-		return w.site.Arena.Commit(0, e.End())
+		return w.site.Arena.Commit(0, max(e.End(), w.exposedBytes()))
 	}
 	return w.site.Arena.Commit(e.Offset, e.Bytes)
 }
+
+// remapped notes that pages have been adopted or disowned, on some rank.
+func (w *windows) remapped() { w.stale = w.pins }
 
 func (w *windows) exposedBytes() uint64 {
 	if w.current == nil {
@@ -74,16 +79,17 @@ func (w *windows) use(e *exposure) {
 	w.current, w.site.Window = e, nil
 	if e != nil {
 		w.site.Window, w.site.Suspect = &e.Window, false
-		w.made++
+		w.made, w.stale = w.made+1, false
 	}
 }
 
 // widen makes sure, collectively, that the window covers the first bytes of
 // the arena, which provide has committed.
 func (w *windows) widen(c call, bytes uint64) error {
-	if bytes <= w.exposedBytes() {
+	if bytes <= w.exposedBytes() && !w.stale {
 		return nil
 	}
+	bytes = max(bytes, w.exposedBytes())
 	if !w.pins {
 		bytes = min(max(bytes, 2*w.exposedBytes()), w.space)
 	}

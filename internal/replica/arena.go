@@ -22,10 +22,18 @@ type Arena struct {
 	source    fabric.Memory
 	memory    []byte
 	pageBytes uint64
-	committed []bool // by page, up to the highest ever committed
-	pinned    uint64 // an adapter holds the pages below this: they must stay
+	pages     []pageState // up to the highest ever used
+	pinned    uint64      // an adapter holds the pages below this: they must stay
 	commits   uint64
 }
+
+type pageState byte
+
+const (
+	empty pageState = iota
+	committed
+	adopted // from the arena of an earlier job
+)
 
 // NewArena takes over memory, of which no page is committed yet.
 func NewArena(memory fabric.Memory, pageBytes uint64) *Arena {
@@ -69,10 +77,46 @@ func (a *Arena) eachRun(lo, hi int, want func(page int) bool, do func(Extent) er
 	return nil
 }
 
-func (a *Arena) mark(e Extent, committed bool) {
+func (a *Arena) mark(e Extent, state pageState) {
 	for page := e.Offset / a.pageBytes; page < e.End()/a.pageBytes; page++ {
-		a.committed[page] = committed
+		a.pages[page] = state
 	}
+}
+
+// span returns the pages that e touches.
+func (a *Arena) span(e Extent) (lo, hi int) {
+	pages := ranges.Covering(e.Offset, e.End(), a.pageBytes)
+	if missing := int(pages.End()) - len(a.pages); missing > 0 {
+		a.pages = append(a.pages, make([]pageState, missing)...)
+	}
+	return int(pages.First), int(pages.End())
+}
+
+// release gives back the pages from lo to hi that satisfy want.
+func (a *Arena) release(lo, hi int, want func(page int) bool) {
+	_ = a.eachRun(lo, hi, func(page int) bool { return a.pages[page] != empty && want(page) }, func(e Extent) error {
+		a.source.Release(e.Offset, e.Bytes)
+		a.mark(e, empty)
+		return nil
+	})
+}
+
+// adopt shows an orphan's pages, from its offset from, at e. They replace pinned
+// pages too, so the window must be made anew where there are such.
+func (a *Arena) adopt(depot fabric.Depot, orphan, from uint64, e Extent) error {
+	lo, hi := a.span(e)
+	a.release(lo, hi, func(int) bool { return true })
+	if err := depot.Adopt(orphan, from, e.Offset, e.Bytes); err != nil {
+		return err
+	}
+	a.mark(e, adopted)
+	return nil
+}
+
+// Disown lets go of the adopted pages in e, pinned or not.
+func (a *Arena) Disown(e Extent) {
+	lo, hi := int(e.Offset/a.pageBytes), int(min(e.End()/a.pageBytes, uint64(len(a.pages))))
+	a.release(lo, hi, func(page int) bool { return a.pages[page] == adopted })
 }
 
 // Commit backs the given bytes with memory.
@@ -80,16 +124,13 @@ func (a *Arena) Commit(offset, bytes uint64) error {
 	if err := Fits(offset+bytes, a.Space()); err != nil {
 		return err
 	}
-	pages := ranges.Covering(offset, offset+bytes, a.pageBytes)
-	if missing := int(pages.End()) - len(a.committed); missing > 0 {
-		a.committed = append(a.committed, make([]bool, missing)...)
-	}
-	absent := func(page int) bool { return !a.committed[page] }
-	return a.eachRun(int(pages.First), int(pages.End()), absent, func(e Extent) error {
+	lo, hi := a.span(Extent{offset, bytes})
+	absent := func(page int) bool { return a.pages[page] == empty }
+	return a.eachRun(lo, hi, absent, func(e Extent) error {
 		if err := a.source.Commit(e.Offset, e.Bytes); err != nil {
 			return fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
 		}
-		a.mark(e, true)
+		a.mark(e, committed)
 		a.commits++
 		return nil
 	})
@@ -110,20 +151,14 @@ func (a *Arena) Trim(keep []Extent) {
 		used[i] = ranges.Covering(e.Offset, e.End(), a.pageBytes)
 	}
 	used = ranges.Merge(used)
-	idle := func(page int) bool {
-		return a.committed[page] && !ranges.Overlap(used, Range{First: uint64(page), Count: 1})
-	}
-	_ = a.eachRun(int(a.pinned/a.pageBytes), len(a.committed), idle, func(e Extent) error {
-		a.source.Release(e.Offset, e.Bytes)
-		a.mark(e, false)
-		return nil
-	})
+	idle := func(page int) bool { return !ranges.Overlap(used, Range{First: uint64(page), Count: 1}) }
+	a.release(int(a.pinned/a.pageBytes), len(a.pages), idle)
 }
 
-// Usage returns the memory that is committed now, and how often some has been.
+// Usage returns the memory that is in use now, and how often some was committed.
 func (a *Arena) Usage() (bytes, commits uint64) {
-	for _, committed := range a.committed {
-		if committed {
+	for _, state := range a.pages {
+		if state != empty {
 			bytes += a.pageBytes
 		}
 	}

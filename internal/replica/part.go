@@ -24,11 +24,8 @@ type heldSlot struct {
 func (r Reader) Part() Part {
 	v := r.Version
 	part := Part{version: v}
-	if v.seat < 0 {
-		return part
-	}
 	var holders []recovery.Copy
-	for id, held := range v.copies.Held(v.seat) {
+	for id, held := range v.held(r.Site.Me) {
 		holders = v.copies.Holders(holders[:0], id)
 		if holders[0] == held {
 			part.slots = append(part.slots, heldSlot{id, v.slot(r.Site.Arena, v.address(held))})

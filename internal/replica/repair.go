@@ -21,10 +21,10 @@ type Repair struct {
 }
 
 // PlanRepair places the new copies outside the extents in use. It returns nil
-// if there are none to make.
+// if there are none to make, and for an adopted version: see [Reader.Refill].
 func (r Reader) PlanRepair(inUse []Extent) *Repair {
 	v := r.Version
-	if len(v.History) == 0 {
+	if len(v.History) == 0 || v.Adopted() {
 		return nil
 	}
 	plan := v.copies.PlanRepair()

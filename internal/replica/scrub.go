@@ -9,10 +9,10 @@ type ScrubReport struct{ Checked, Mended, Corrupt uint64 }
 // retired, if not nil, is the version whose memory the next submit takes.
 func (r Reader) Scrub(ctx context.Context, retired *Version, report *ScrubReport) error {
 	v := r.Version
-	if !v.Checksums || v.seat < 0 {
+	if !v.Checksums {
 		return nil
 	}
-	for id, held := range v.copies.Held(v.seat) {
+	for id, held := range v.held(r.Site.Me) {
 		slot := v.slot(r.Site.Arena, v.address(held))
 		report.Checked++
 		if v.intact(id, slot) {

@@ -1,7 +1,9 @@
 package replica
 
 import (
+	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
@@ -43,6 +45,7 @@ type Record struct {
 	Members     []int         // the process at each seat
 	Extents     []Extent      // the layout's slots, then each repair's annex
 	History     []Event
+	Shelves     Shelves
 }
 
 // An Event is a change to a version's copies. Replaying them gives its state.
@@ -64,7 +67,7 @@ type Version struct {
 	Record
 	layout *layout.Layout // nil for a version on disk only
 	copies *recovery.Copies
-	seat   int // this process's, or -1
+	seat   int // this process's first, or -1
 
 	// A slot holds a range's bytes, then one checksum for each of its granules.
 	unit, rangeBytes, slotBytes uint64
@@ -86,7 +89,8 @@ func NewVersion(r Record, me int) (*Version, error) {
 	if err != nil {
 		return nil, fault.Invalidf("%v", err)
 	}
-	return newVersion(r, l, me), nil
+	v := newVersion(r, l, me)
+	return v, v.replay()
 }
 
 func newVersion(r Record, l *layout.Layout, me int) *Version {
@@ -102,17 +106,32 @@ func newVersion(r Record, l *layout.Layout, me int) *Version {
 		const cacheLine = 64
 		v.slotBytes = (v.rangeBytes + sumsBytes(v.rangeBytes) + cacheLine - 1) / cacheLine * cacheLine
 	}
-	for _, e := range r.History {
+	return v
+}
+
+// replay brings the copies to the state after the history, and checks that the
+// extents have room for them.
+func (v *Version) replay() error {
+	fits := func(annex int, slots uint64) bool {
+		return annex >= len(v.Extents) || slots <= v.Extents[annex].Bytes/v.slotBytes
+	}
+	roomy := fits(0, v.layout.Slots())
+	for _, e := range v.History {
 		switch e.Kind {
 		case killed:
 			v.copies.Kill(e.Seat)
 		case replaced:
 			v.copies.Replace(e.Seat)
 		case repaired:
-			v.copies.Apply(v.copies.PlanRepair())
+			repair := v.copies.PlanRepair()
+			v.copies.Apply(repair)
+			roomy = roomy && fits(repair.Annex, repair.AnnexSlots)
 		}
 	}
-	return v
+	if !roomy {
+		return errors.New("the copies do not fit their extents")
+	}
+	return nil
 }
 
 // Successor returns the version that r describes, with v's own layout, so that
@@ -202,7 +221,27 @@ func (v *Version) CloseDisk() {
 
 // address is where a copy starts in its holder's arena.
 func (v *Version) address(c recovery.Copy) uint64 {
-	return v.Extents[c.Annex].Offset + c.Slot*v.slotBytes
+	address := v.Extents[c.Annex].Offset + c.Slot*v.slotBytes
+	if v.Adopted() {
+		address += v.Shelves.Stride * uint64(v.Shelves.Of[c.Rank])
+	}
+	return address
+}
+
+// held yields the id and place of every range that a process holds.
+func (v *Version) held(process int) iter.Seq2[uint64, recovery.Copy] {
+	return func(yield func(uint64, recovery.Copy) bool) {
+		for seat, member := range v.Members {
+			if member != process {
+				continue
+			}
+			for id, held := range v.copies.Held(seat) {
+				if !yield(id, held) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // bytesOf is the length of a range; only the last is short.

@@ -9,9 +9,9 @@ import (
 // checkedBytes is the smallest request worth the cost of asking the kernel.
 const checkedBytes = 32 << 20
 
-// checkAvailable refuses a request that the node or the cgroup cannot meet even
+// CheckAvailable refuses a request that the node or the cgroup cannot meet even
 // for this process alone.
-func checkAvailable(want uint64) error {
+func CheckAvailable(want uint64) error {
 	if want < checkedBytes {
 		return nil
 	}

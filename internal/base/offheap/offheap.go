@@ -32,6 +32,7 @@ var HostOwned atomic.Bool
 var (
 	mu       sync.RWMutex
 	mappings []*addresses.Reservation
+	vouched  = map[uintptr]int{} // the length of other mappings, by address
 )
 
 // RoundUp rounds bytes up to whole pages.
@@ -83,7 +84,7 @@ func Sparse(bytes uint64) ([]byte, error) {
 // Commit makes whole reserved pages writable and resident, so that no page
 // fault is left for a transfer to take.
 func Commit(pages []byte) error {
-	if err := checkAvailable(uint64(len(pages))); err != nil {
+	if err := CheckAvailable(uint64(len(pages))); err != nil {
 		return err
 	}
 	if err := reach(pages); err != nil {
@@ -138,6 +139,19 @@ func unmap(memory []byte) error {
 	return nil
 }
 
+// Vouch makes Contains true of a mapping that another package has made, until
+// the function that it returns is called.
+func Vouch(memory []byte) func() {
+	mu.Lock()
+	defer mu.Unlock()
+	vouched[plain.Address(memory)] = len(memory)
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		delete(vouched, plain.Address(memory))
+	}
+}
+
 // Contains reports whether data is known to lie outside the Go heap.
 func Contains(data []byte) bool {
 	if HostOwned.Load() {
@@ -150,6 +164,11 @@ func Contains(data []byte) bool {
 			return true
 		}
 	}
+	for start, bytes := range vouched {
+		if plain.Address(data)-start < uintptr(bytes) {
+			return true
+		}
+	}
 	return false
 }
 
@@ -157,5 +176,5 @@ func Contains(data []byte) bool {
 func Mappings() int {
 	mu.RLock()
 	defer mu.RUnlock()
-	return len(mappings)
+	return len(mappings) + len(vouched)
 }

@@ -152,9 +152,11 @@ func (d *depot) orphan(id uint64) *arena {
 	return nil
 }
 
-func (d *depot) Orphans() (orphans []fabric.Orphan, err error) {
+func (d *depot) ID() uint64 { return d.arena.id }
+
+func (d *depot) Orphans(known []uint64) (orphans []fabric.Orphan, living int, err error) {
 	if err := d.request("Orphans"); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	for _, a := range d.p.job.arenas {
 		if d.sees(a) {
@@ -163,10 +165,12 @@ func (d *depot) Orphans() (orphans []fabric.Orphan, err error) {
 				entries[i].Record = slices.Clone(entries[i].Record)
 			}
 			orphans = append(orphans, fabric.Orphan{ID: a.id, Entries: entries})
+		} else if !a.removed && a.node == d.p.node && a.name == d.name && a != d.arena && !slices.Contains(known, a.id) {
+			living++
 		}
 	}
 	slices.SortFunc(orphans, func(a, b fabric.Orphan) int { return cmp.Compare(a.ID, b.ID) })
-	return orphans, nil
+	return orphans, living, nil
 }
 
 func (d *depot) Adopt(orphan, from, offset, bytes uint64) error {
@@ -194,16 +198,6 @@ func (d *depot) Adopt(orphan, from, offset, bytes uint64) error {
 		copy(m.at(i), source)
 		m.loans = append(m.loans, loan{page: i, source: source, before: slices.Clone(source)})
 	}
-	return nil
-}
-
-func (d *depot) Unadopt(offset, bytes uint64) error {
-	if err := d.request("Unadopt"); err != nil {
-		return err
-	}
-	m := d.arena.memory
-	lo, hi := m.span(offset, bytes)
-	m.vacate(lo, hi, adopted)
 	return nil
 }
 

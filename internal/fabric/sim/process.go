@@ -15,10 +15,11 @@ type Process struct {
 	// Cost is what it has asked of the network so far.
 	Cost Cost
 
-	job   *job
-	rank  fabric.WorldRank
-	node  int
-	sloth time.Duration // stretches its steps
+	job    *job
+	rank   fabric.WorldRank
+	node   int
+	counts map[string]int
+	sloth  time.Duration // stretches its steps
 
 	resume func() (struct{}, bool)
 	yield  func(struct{}) bool
@@ -236,13 +237,22 @@ func (p *Process) misuse(format string, args ...any) {
 func (p *Process) Facts() fabric.Facts {
 	j := p.job
 	return fabric.Facts{
-		Node: "node" + strconv.Itoa(p.node), PageBytes: j.PageBytes, WorldSize: len(j.processes),
+		Node: "node" + strconv.Itoa(p.node), PageBytes: j.PageBytes, WorldSize: len(j.processes), Job: j.Name,
 		ReportsDeaths: j.ReportsDeaths, Pins: j.Pins, Threads: j.Threads,
 	}
 }
 
 // Damaged implements [fabric.Host]. As in MPI, news counts once a call has shown it.
 func (p *Process) Damaged() bool { return p.damaged }
+
+// Count implements [fabric.Host].
+func (p *Process) Count(name string) int {
+	if p.counts == nil {
+		p.counts = map[string]int{}
+	}
+	p.counts[name]++
+	return p.counts[name] - 1
+}
 
 // Random implements [fabric.Host].
 func (p *Process) Random() uint64 { return p.job.random.Uint64() }

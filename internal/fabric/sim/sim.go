@@ -46,6 +46,8 @@ type Traits struct {
 // A Job is one launch.
 type Job struct {
 	Traits
+	// Name, if not empty, turns resident copies on, as "rmastore run" does.
+	Name string
 	// Nodes has the node of each rank.
 	Nodes []int
 	// Main is what every rank runs. A rank that returns waits in MPI_Finalize: it

@@ -193,7 +193,8 @@ func TestDepotOutlivesTheJobButNotTheNode(t *testing.T) {
 	found := make([]string, 2)
 	err = errors.Join(err, c.Run(sim.Job{Nodes: []int{1, 0}, Main: func(p *sim.Process, _ fabric.Comm) {
 		d, memory := open(p)
-		for i, orphan := range must(d.Orphans()) {
+		orphans, _, _ := d.Orphans(nil) // found shows a failure
+		for i, orphan := range orphans {
 			_ = d.Adopt(orphan.ID, 0, uint64(i)*4096, 4096)
 			found[p.Rank()] += fmt.Sprint(len(orphan.Entries), ":", memory.Bytes()[i*4096], " ")
 		}

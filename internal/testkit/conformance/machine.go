@@ -131,17 +131,26 @@ func depot(r *Rank, comm fabric.Comm) {
 	r.ok(old.Remove(0, 8))
 	r.ok(old.Remove(0, 9))
 
+	orphansOf := func(d fabric.Depot) []fabric.Orphan {
+		orphans, living, err := d.Orphans(nil)
+		r.ok(err)
+		r.equal("living arenas", living, 0)
+		return orphans
+	}
 	heir, memory := open(name)
+	_, living, err := heir.Orphans(nil)
+	r.ok(err)
+	r.equal("living arenas", living, 1)
 	r.ok(old.Close(false))
 	oldMemory.Free()
-	orphans := must(heir.Orphans())(r)
+	orphans := orphansOf(heir)
 	r.equal("orphans", len(orphans), 1)
 	r.equal("entries", orphans[0].Entries, entries)
 	id := orphans[0].ID
 
 	name.Job = "another"
 	stranger, strangerMemory := open(name)
-	r.equal("another job's orphans", len(must(stranger.Orphans())(r)), 0)
+	r.equal("another job's orphans", len(orphansOf(stranger)), 0)
 	r.ok(stranger.Close(true))
 	strangerMemory.Free()
 
@@ -152,15 +161,15 @@ func depot(r *Rank, comm fabric.Comm) {
 	r.equal("adopted bytes", memory.Bytes()[2*page:][:shown], bytesOf(1, shown))
 	r.fails("committing an adopted page", memory.Commit(2*page, page), fault.ErrInvalid)
 	copy(memory.Bytes()[2*page:], bytesOf(2, shown))
-	r.ok(heir.Unadopt(2*page, page))
+	memory.Release(2*page, page)
 	r.ok(memory.Commit(2*page, page))
 	r.fails("adopting over a committed page", heir.Adopt(id, page, 2*page, page), fault.ErrInvalid)
 	r.ok(heir.Adopt(id, page, 0, page))
 
 	r.ok(heir.Discard(id, 0))
-	r.equal("entries left", must(heir.Orphans())(r), []fabric.Orphan{{ID: id, Entries: entries[1:]}})
+	r.equal("entries left", orphansOf(heir), []fabric.Orphan{{ID: id, Entries: entries[1:]}})
 	r.ok(heir.Discard(id, 1))
-	r.equal("orphans left", len(must(heir.Orphans())(r)), 0)
+	r.equal("orphans left", len(orphansOf(heir)), 0)
 	r.equal("bytes written through an adoption, after Discard", memory.Bytes()[:shown], bytesOf(2, shown))
 	r.ok(heir.Close(true))
 	memory.Free()

@@ -1,0 +1,66 @@
+package protocol
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/rmastore/rmastore/internal/replica"
+)
+
+// resettle is Repair for adopted versions. Their seats are those of a job that
+// is gone, so each is placed anew on today's workers, and committed like a submit.
+func resettle(c call) error {
+	for _, s := range c.stores {
+		for i, v := range s.versions {
+			if !v.Adopted() {
+				continue
+			}
+			placed, err := refill(c, s, v)
+			if placed == nil {
+				_ = c.estate.depot.Remove(s.index, v.Number) // one that stays describes good copies
+				if err != nil {
+					return err
+				}
+				continue
+			}
+			s.versions[i] = placed
+			v.CloseDisk()
+			c.estate.commit(s, placed)
+			_ = c.estate.forget(s, v) // which cannot fail for an adopted version
+		}
+	}
+	return nil
+}
+
+// refill returns v as all ranks now hold it, or nil if some of it is lost.
+func refill(c call, s *catalogue, v *replica.Version) (*replica.Version, error) {
+	placed, err := layOut(c, s, replica.Record{
+		Summary: v.Summary, ID: v.ID, BlockSize: v.BlockSize, StreamBytes: v.StreamBytes, Checksums: v.Checksums, Members: slices.Clone(c.workers),
+	})
+	if err != nil {
+		return nil, err
+	}
+	extent := c.site.Arena.FirstFit(c.extents(), placed.SlotsBytes())
+	placed.Extents = []replica.Extent{extent}
+	if err = awaitSpillOf(c, s, v); err == nil {
+		err = c.windows.provide(extent)
+	}
+	if err = c.vote(err); err == nil {
+		err = c.windows.widen(c, extent.End())
+	}
+	if err != nil {
+		return nil, err
+	}
+	err = s.reader(c.site, v).Refill(c.ctx, placed)
+	_, lost := errors.AsType[*replica.LostError](err)
+	if lost {
+		err = nil
+	} else if err == nil {
+		err = c.estate.record(s, placed, s.ownedIn(v, len(c.processes)), false)
+	}
+	losses, err := meetWith(c, forRepair, s, err, lost)
+	if err := c.vote(err); err != nil || slices.Contains(losses, true) {
+		return nil, err
+	}
+	return placed, nil
+}
