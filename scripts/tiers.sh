@@ -166,6 +166,10 @@ tier_rdma() {
 }
 
 tier_chaos() {
+	((EUID == 0)) || unavailable "hosts are made of namespaces, which needs root"
 	"$scripts/with-ompi5" true
-	make --no-print-directory chaos CHAOS_FLAGS=-short
+	on_debian
+	part "Open MPI 5" "${on[@]}" make --no-print-directory chaos CHAOS_FLAGS=-short
+	on_debian mpich
+	part "MPICH" "${on[@]}" go run ./internal/testkit/chaos -kind restart -short
 }
