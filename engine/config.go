@@ -54,7 +54,7 @@ type Config struct {
 	ReserveBytes uint64
 	// Timeout is how long a get waits for a silent holder before it tries the
 	// next copy. The default is 30 s. It holds under ULFM, and for loads whose
-	// context can end.
+	// context can end. It also bounds how long Recover waits for a frozen rank.
 	Timeout time.Duration
 
 	// Resident names the store within its job, and keeps its copies in files in

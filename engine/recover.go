@@ -48,6 +48,9 @@ func (s *Store) change(c protocol.Change, err error) (Change, error) {
 //
 // Without ULFM, nothing reports deaths: every survivor must list the same ones
 // in lost. A listed rank that is alive calls Recover too, and gets [ErrReleased].
+// Without ULFM it may also be frozen. ULFM cannot go on without a frozen rank:
+// if it neither dies nor calls within Config.Timeout, those that listed it get
+// rma.ErrStalled and are interrupted.
 func (s *Store) Recover(ctx context.Context, lost ...rma.WorldRank) (Change, error) {
 	phase.Begin(phase.Recover)
 	defer phase.End(phase.Recover)

@@ -44,9 +44,10 @@ var (
 // A call is one collective call in progress, with the group locked.
 type call struct {
 	*group
-	ctx  context.Context // the caller's, voted on
-	wait context.Context // ends cancelGrace later, and is what the fabric waits under
-	done func()
+	ctx   context.Context // the caller's, voted on
+	wait  context.Context // ends cancelGrace later, and is what the fabric waits under
+	done  func()
+	watch *watch // in a Recover that names ranks
 }
 
 // A ballot is a vote in progress.
@@ -150,7 +151,7 @@ func (c call) interrupt() error {
 // and comes here next.
 func (c call) assemble(flags uint16) (uint16, error) {
 	for {
-		agreed, err := fabric.Agree(c.wait, c.control, flags|flagSettled)
+		agreed, err := c.agree(c.control, flags|flagSettled)
 		if err != nil || agreed&flagSettled != 0 {
 			return agreed, err
 		}

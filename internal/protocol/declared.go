@@ -28,7 +28,7 @@ func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
 		// This rank stays to tell the others, even if it listed itself.
 		dead = slices.DeleteFunc(dead, func(id int) bool { return id == c.me })
 	}
-	leader := c.workers[slices.IndexFunc(c.workers, func(id int) bool { return !contains(dead, id) })]
+	leader := d.leader(c, dead)
 	// A communicator made from lists that differ would hang them all.
 	named := c.worldRanks(dead)
 	if stranger != nil {
@@ -50,6 +50,10 @@ func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
 		return Change{}, err
 	}
 	return d.regroupWithout(c, dead)
+}
+
+func (declared) leader(c call, dead []int) int {
+	return c.workers[slices.IndexFunc(c.workers, func(id int) bool { return !contains(dead, id) })]
 }
 
 // A claim is a rank's list of the dead: the hash of its text, and as much of the
@@ -114,11 +118,39 @@ func (declared) judge(c call, mine claim, dead []int, stranger error) error {
 	return answer.err()
 }
 
-func (declared) regroupWithout(c call, dead []int) (Change, error) {
+// rollCall returns once the leader has heard from all the given ranks of c.all.
+func (declared) rollCall(c call, leader int, ranks []int) error {
+	if c.all.Rank() != leader {
+		messages := []fabric.Message{{Data: []byte{0}, Peer: leader, Send: true}, {Data: []byte{0}, Peer: leader}}
+		return fabric.Swap(c.wait, c.all, tagDeclare, messages)
+	}
+	for _, send := range []bool{false, true} {
+		var messages []fabric.Message
+		for _, rank := range ranks {
+			if rank != leader {
+				messages = append(messages, fabric.Message{Data: []byte{0}, Peer: rank, Send: send})
+			}
+		}
+		if err := fabric.Swap(c.wait, c.all, tagDeclare, messages); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d declared) regroupWithout(c call, dead []int) (Change, error) {
 	var ranks []int
 	for rank, id := range c.inAll {
 		if !contains(dead, id) {
 			ranks = append(ranks, rank)
+		}
+	}
+	// No context ends a Subset, so all must be known to be here now. The first
+	// round that waits for a rank may count others that have given up meanwhile.
+	// For workers that round was the claims, and spares have had none.
+	for range 1 + min(len(c.spares), 1) {
+		if err := d.rollCall(c, c.rankInAll(d.leader(c, dead)), ranks); err != nil {
+			return Change{}, err
 		}
 	}
 	revoke(c.user, c.control, c.all)

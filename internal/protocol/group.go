@@ -98,10 +98,10 @@ func (g *group) collective(ctx context.Context, do func(call) error) error {
 
 func (g *group) newCall(ctx context.Context) call {
 	if ctx.Done() == nil {
-		return call{g, ctx, ctx, func() {}}
+		return call{group: g, ctx: ctx, wait: ctx, done: func() {}}
 	}
 	wait, done := g.host.Linger(ctx, cancelGrace)
-	return call{g, ctx, wait, done}
+	return call{group: g, ctx: ctx, wait: wait, done: done}
 }
 
 // leave ends this rank's part in the job.

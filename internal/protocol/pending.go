@@ -25,9 +25,13 @@ type Pending struct {
 
 // Done moves the submit along without waiting, and reports whether it has finished.
 func (p *Pending) Done() bool {
+	p.g.mu.Lock()
+	defer p.g.mu.Unlock()
+	return p.advance()
+}
+
+func (p *Pending) advance() (finished bool) {
 	g := p.g
-	g.mu.Lock()
-	defer g.mu.Unlock()
 	if g.pending != p {
 		return true
 	}

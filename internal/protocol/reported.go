@@ -16,8 +16,18 @@ func (reported) alarm(c call) bool {
 }
 
 func (d reported) recover(c call, lost []fabric.WorldRank) (Change, error) {
+	if len(lost) > 0 {
+		w, stop := newWatch(c, lost)
+		defer stop()
+		c.watch = w
+	}
 	// The program's collectives go first, to free the ranks that the pending submit needs.
 	revoke(c.user)
+	if p := c.pending; p != nil {
+		if err := c.watch.outwait(c, p.advance); err != nil {
+			return Change{}, err
+		}
+	}
 	if err := settle(c); err != nil {
 		return Change{}, err
 	}
@@ -32,7 +42,7 @@ func (d reported) recover(c call, lost []fabric.WorldRank) (Change, error) {
 func (d reported) muster(c call, lost []fabric.WorldRank) (Change, error) {
 	revoke(c.user, c.control, c.all)
 	if len(c.spares) > 0 {
-		if _, err := fabric.Agree(c.wait, c.all, 0); err != nil {
+		if _, err := c.agree(c.all, 0); err != nil {
 			return Change{}, err
 		}
 	}
@@ -40,6 +50,11 @@ func (d reported) muster(c call, lost []fabric.WorldRank) (Change, error) {
 }
 
 func (reported) shrinkUntilStable(c call, lost []fabric.WorldRank) (Change, error) {
+	// No context ends a Shrink. The agreement before may have counted a rank that
+	// has given up waiting since, and this one counts only those that are here now.
+	if _, err := c.agree(c.all, 0); err != nil {
+		return Change{}, err
+	}
 	for living := c.all; ; {
 		var err error
 		living, err = living.Shrink()
