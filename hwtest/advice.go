@@ -70,13 +70,16 @@ func fixed(fix string) func(setup) advice { return func(setup) advice { return a
 
 func (u setup) adviseLaunch() advice {
 	if u.launcher.name == srun {
-		plugin := "pmi2"
-		if u.openMPI() {
-			plugin = "pmix"
-		} else if u.mpi.Family == quirk.Cray {
-			return advice{fix: "Give srun the --mpi that your centre documents; srun --mpi=list shows the choices."}
+		switch u.mpi.Family {
+		case quirk.OpenMPI:
+			return advice{"With " + u.mpi.String() + ", srun needs --mpi=pmix.", mpirunArg("--mpi=pmix")}
+		case quirk.MPICH, quirk.MVAPICH:
+			return advice{"With " + u.mpi.String() + ", srun needs --mpi=pmi2.", mpirunArg("--mpi=pmi2")}
+		case quirk.Intel:
+			return advice{fix: "Under srun, Intel MPI needs I_MPI_PMI_LIBRARY as your centre documents it. " +
+				"Its own launcher does not: call rmastore doctor, or run, in the allocation without srun."}
 		}
-		return advice{"With " + u.mpi.String() + ", srun needs --mpi=" + plugin + ".", mpirunArg("--mpi=" + plugin)}
+		return advice{fix: "Give srun the --mpi that your centre documents; srun --mpi=list shows the choices."}
 	}
 	return advice{fix: "Use the launcher of " + u.mpi.String() + "; rmastore doctor finds it when started without one. " +
 		"On several nodes, check firewalls and that MPI uses a network that they share."}

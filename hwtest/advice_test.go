@@ -154,6 +154,15 @@ func TestAdviceForTheUsersOwnMpirunOverTCP(t *testing.T) {
 	expectSound(t, mpirun(0, f.Try[1]))
 }
 
+func TestAdviceAgainstPMLUCXUnderULFM(t *testing.T) {
+	if !needUCX(t).ULFM {
+		t.Skip("there is no ULFM")
+	}
+	env := slices.Concat(onLoopback, []string{"OMPI_MCA_pml=ucx"})
+	r := follow(t, env, nameSettings, "pml ucx", "--no-kill", "--mpirun-arg", getsOverUCX)
+	expect(t, r, nameULFM, Fail, "--with-ft")
+}
+
 func TestAdviceAgainstCMA(t *testing.T) {
 	if !needUCX(t).Survives() {
 		t.Skip("the job would end anyway")
@@ -206,6 +215,10 @@ func TestAdviceUnderSlurm(t *testing.T) {
 		t.Errorf("ranks that cannot find each other passed: %+v", got)
 	} else if got.stdout != "" {
 		try = expect(t, parseReport(t, 1, got), nameMPI, Fail, "alone").Try
+	}
+	if try == nil { // Intel MPI is told to do without srun
+		expectSound(t, parseReport(t, 0, finish(t, cluster.Command, nil, "salloc", "-N2", "-n2", binary, "doctor", "-n", "2", "--json", "--no-kill")))
+		return
 	}
 	r := parseReport(t, 0, srun(try[1]))
 	expectSound(t, r)

@@ -47,7 +47,7 @@ func finish(t *testing.T, command func(context.Context, string, ...string) *exec
 // doctor runs "rmastore doctor --json" and checks what holds for every report.
 func doctor(t *testing.T, status int, env []string, args ...string) Report {
 	t.Helper()
-	return parseReport(t, status, rmastore(t, env, append([]string{"doctor", "--json", "--timeout", mpitest.Scale(time.Minute).String()}, args...)...))
+	return parseReport(t, status, rmastore(t, env, append(doctorJSON, args...)...))
 }
 
 func parseReport(t *testing.T, status int, got outcome) Report {
@@ -101,7 +101,10 @@ func expectSound(t *testing.T, r Report) {
 }
 
 func TestDoctorOnSharedMemory(t *testing.T) {
-	r := doctor(t, 0, nil, "--ranks", "3", "--transport", "shm")
+	got := rmastore(t, nil, append(doctorJSON, "--ranks", "3", "--transport", "shm")...)
+	r := parseReport(t, 0, got)
+	expect(t, r, nameRestart, Pass, "rank 2 died", "1.5 MiB")
+	expectSurvives(t, got, survivedInPlace(t), "rank_dies rank_freezes launcher_dies")
 	expectSound(t, r)
 	expect(t, r, nameMPI, Pass, r.Library+" ("+r.LibraryPath+")")
 	if linked, _ := launch.Linked(); r.LibraryPath != linked.Path || r.Library != libraryName(rma.Linked()) {
@@ -170,7 +173,7 @@ func TestDoctorUsage(t *testing.T) {
 }
 
 func TestDoctorWithoutALauncher(t *testing.T) {
-	expect(t, doctor(t, 1, []string{"PATH=", "RMASTORE_MPIRUN="}), nameMPI, Fail, "no working mpirun")
+	expect(t, doctor(t, 1, []string{"RMASTORE_MPIRUN=/no/such/mpirun"}), nameLauncher, Fail, "/no/such/mpirun")
 }
 
 func TestDoctorOnAFaultyMPI(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/outlook"
 	"github.com/rmastore/rmastore/hwtest"
@@ -21,6 +22,7 @@ func init() { root.AddCommand(newDoctorCommand()) }
 
 type doctorOptions struct {
 	launch                           launchOptions
+	onDeath                          launch.OnDeath
 	ranks                            int
 	timeout                          time.Duration
 	require                          []string
@@ -43,14 +45,15 @@ func newDoctorCommand() *cobra.Command {
 		Long: `Doctor tests the MPI, the fabric and the nodes, and says what to change. Each
 finding is pass, fail or unknown. It starts ranks itself, or joins the job under
 mpirun or srun. Where the launcher lets a job outlive a rank, the last check
-kills one of doctor's own.
+kills one of doctor's own. If it started the ranks, it then tries a restart from
+resident copies. It ends with a table of the failures that this set-up survives.
 
 The exit status is 1 for wrong bytes, an MPI error or a check that did not
 finish, and for a finding in --require that did not pass. Otherwise it is 0,
 also where gets are emulated or a feature such as ULFM is missing.`,
 		Example: `  rmastore doctor
   rmastore doctor --transport tcp --background-progress
-  rmastore doctor --ranks 16 --mpirun-arg "--hostfile hosts.txt --map-by node"
+  rmastore doctor --ranks 6 --hosts a:2,b:2,c:2
   srun --nodes 8 --ntasks-per-node 2 rmastore doctor --json --require one_sided,links`,
 		Args:              cobra.NoArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -64,7 +67,10 @@ also where gets are emulated or a feature such as ULFM is missing.`,
 	flags.BoolVar(&o.noKill, "no-kill", false, "kill no rank, and leave open whether a death is survived")
 	flags.BoolVar(&o.anyGoroutine, "any-goroutine", false, "start MPI with rma.AnyGoroutine, at MPI_THREAD_MULTIPLE")
 	flags.BoolVar(&o.backgroundProgress, "background-progress", false, "start MPI with rma.BackgroundProgress")
+	flags.Var(&o.onDeath, "on-death", "check with the settings of run --on-death: continue (the default) or restart")
+	o.launch.addHostFlags(cmd)
 	o.launch.addFlags(cmd)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("on-death", cobra.FixedCompletions([]string{"continue", "restart"}, cobra.ShellCompDirectiveNoFileComp)))
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("require", cobra.FixedCompletions(doctorFindings, cobra.ShellCompDirectiveNoFileComp)))
 	for _, name := range []string{"ranks", "timeout"} {
 		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions))
@@ -88,8 +94,15 @@ func (o *doctorOptions) run(cmd *cobra.Command, _ []string) error {
 		}
 		return o.conclude(cmd, report)
 	}
-	if os.Getenv(envDoctorSupervised) != "" {
+	if role := os.Getenv(envDoctorSupervised); role == restartRole {
+		return o.runRestartRank(cmd)
+	} else if role != "" {
 		return o.runSupervised(cmd)
+	}
+	if o.json {
+		if err := reserveStdout(cmd); err != nil {
+			return err
+		}
 	}
 	// Should MPI abort this rank, the last of these lines says where.
 	report, first := o.suite(cmd.Context(), func(doing string, _ hwtest.Report) {
@@ -101,15 +114,28 @@ func (o *doctorOptions) run(cmd *cobra.Command, _ []string) error {
 	return doctorRankStatus(report)
 }
 
-func (o *doctorOptions) suite(ctx context.Context, progress func(string, hwtest.Report)) (report hwtest.Report, first bool) {
-	config := hwtest.Config{Timeout: o.timeout, Kill: !o.noKill, Progress: progress}
+// reserveStdout sends whatever else this process prints, MPI included, to standard error.
+func reserveStdout(cmd *cobra.Command) error {
+	fd, err := unix.FcntlInt(os.Stdout.Fd(), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	cmd.SetOut(os.NewFile(uintptr(fd), os.Stdout.Name()))
+	return unix.Dup2(unix.Stderr, unix.Stdout)
+}
+
+func (o *doctorOptions) rmaOptions() (options []rma.Option) {
 	if o.anyGoroutine {
-		config.Options = append(config.Options, rma.AnyGoroutine)
+		options = append(options, rma.AnyGoroutine)
 	}
 	if o.backgroundProgress {
-		config.Options = append(config.Options, rma.BackgroundProgress)
+		options = append(options, rma.BackgroundProgress)
 	}
-	return hwtest.Run(ctx, config)
+	return options
+}
+
+func (o *doctorOptions) suite(ctx context.Context, progress func(string, hwtest.Report)) (report hwtest.Report, first bool) {
+	return hwtest.Run(ctx, hwtest.Config{Timeout: o.timeout, Kill: !o.noKill, Options: o.rmaOptions(), Progress: progress})
 }
 
 // runSupervised is a rank of supervise. Each report replaces the one before, so

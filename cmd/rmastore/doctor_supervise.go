@@ -16,6 +16,7 @@ import (
 
 	"github.com/rmastore/rmastore/hwtest"
 	"github.com/rmastore/rmastore/internal/base/quirk"
+	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -28,32 +29,44 @@ const (
 	doctorPatience = 10 * time.Second
 )
 
-// supervise runs the suite on new ranks and returns their last report. It ends
-// a job that falls silent, since the launcher and whole ranks can hang too.
-func (o *doctorOptions) supervise(cmd *cobra.Command) (hwtest.Report, error) {
+// runRanks runs this command again on new ranks, in a role. It ends a job that
+// falls silent, since the launcher and whole ranks can hang too.
+func (o *doctorOptions) runRanks(cmd *cobra.Command, role string, job launch.Job) (launch.Result, error) {
 	self, err := os.Executable()
 	if err != nil {
-		return hwtest.Report{}, err
+		return launch.Result{}, err
 	}
 	limit := o.timeout + doctorPatience
 	ctx, cancel := context.WithCancelCause(cmd.Context())
 	defer cancel(nil)
 	silence := time.AfterFunc(limit, func() { cancel(fmt.Errorf("the job was silent for %v, and was ended", limit)) })
 	defer silence.Stop()
+	defer cmd.SetContext(cmd.Context())
 	cmd.SetContext(ctx)
 
 	output, ranksOutput := io.Pipe()
 	var following sync.WaitGroup
 	following.Go(func() { followDoctor(output, cmd.ErrOrStderr(), func() { silence.Reset(limit) }) })
-	result, err := o.launch.run(cmd, launch.Job{
-		Ranks:   o.ranks,
-		Program: append([]string{self}, os.Args[1:]...),
-		Env:     []string{envDoctorSupervised + "=1"},
-		Stdout:  ranksOutput,
-	})
+	job.Ranks, job.Program, job.Stdout = o.ranks, append([]string{self}, os.Args[1:]...), ranksOutput
+	job.Env = append(job.Env, envDoctorSupervised+"="+role)
+	if dir := os.Getenv(resident.DirVariable); dir != "" { // other nodes get only what is named
+		job.Env = append(job.Env, resident.DirVariable+"="+dir)
+	}
+	result, err := o.launch.run(cmd, job)
 	_ = ranksOutput.Close() // never fails
 	following.Wait()
+	return result, err
+}
 
+// supervise runs the suite on new ranks, and adds to their last report what
+// only their starter can find out.
+func (o *doctorOptions) supervise(cmd *cobra.Command) (hwtest.Report, error) {
+	if o.launch.launcher != "" { // for launch.Detect, which knows no flag
+		if err := os.Setenv("RMASTORE_MPIRUN", o.launch.launcher); err != nil {
+			return hwtest.Report{}, err
+		}
+	}
+	result, err := o.runRanks(cmd, "suite", launch.Job{OnDeath: o.onDeath})
 	if result.Document == nil {
 		return doctorNotStarted(result, err)
 	}
@@ -68,6 +81,7 @@ func (o *doctorOptions) supervise(cmd *cobra.Command) (hwtest.Report, error) {
 	if err != nil && !report.OK() {
 		fmt.Fprintln(cmd.ErrOrStderr(), "rmastore:", err)
 	}
+	*finding(report, "restart") = o.tryRestart(cmd, report)
 	return report, nil
 }
 
