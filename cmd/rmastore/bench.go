@@ -82,6 +82,7 @@ bytes are checked outside the timed part.`,
 	flags.StringVar(&b.svg, "svg", "", "also write a plot to `FILE`, or - for standard output")
 	flags.BoolVar(&b.asJSON, "json", false, "print one JSON document")
 	b.launch.addFlags(cmd)
+	b.launch.addHostFlags(cmd)
 	cobra.CheckErr(cmd.MarkFlagDirname("dir"))
 	choices := map[string][]string{"placement": bench.Placements, "skip": bench.Parts, "sweep": bench.SweepSettings}
 	for _, name := range []string{"ranks", "replicas", "per-rank", "block-size", "range-size", "repeats", "placement", "skip", "sweep"} {

@@ -229,7 +229,6 @@ func TestDrillSurvivesAWholeDomain(t *testing.T) {
 }
 
 func TestDrillTakesSpacesInListsAndWritesToAPipe(t *testing.T) {
-	mpitest.NeedSurvival(t)
 	s := newDrillSite(t, 1<<20)
 	// Taken as three domains, these labels put both copies of some blocks on ranks 0 to 2.
 	cmd := s.command("drill F -np 4 --replicas 2 --out -")
@@ -327,7 +326,7 @@ func TestDrillJoinsAJob(t *testing.T) {
 
 func TestDrillRefusesKillsThatEndTheJob(t *testing.T) {
 	s := newDrillSite(t, 100)
-	cmd, want := s.command("drill F --ranks 2 --kill 0 --out G"), "ends the whole job"
+	cmd, want := s.command("drill F --ranks 2 --kill 0 --on-death continue --out G"), "ends the whole job"
 	if launcher := mpitest.Launcher(t); launcher.Kind == launch.OpenMPI {
 		want, cmd.Env = "would end with its first death", append(os.Environ(), "OMPI_MCA_orte_enable_recovery=0", "OMPI_MCA_mpi_ft_enable=0")
 	}
@@ -365,6 +364,11 @@ func TestDrillExplainsMistakesInOneLine(t *testing.T) {
 		{"F --block-size 0", "", 2, "--block-size"},
 		{"F --domains a,,b", "", 2, "empty item"},
 		{"F --domains a --ranks-per-domain 2", "", 2, "ranks-per-domain"},
+		{"F --kill-node a --on-death continue", "", 2, "goes on in place"},
+		{"F --kill-node a --one-by-one", "", 2, "die at once"},
+		{"F --kill 1 --spares 1 --on-death restart", "", 2, "--spares wait inside a job"},
+		{"F --ranks 2 --kill-node absent", "", 2, "absent has none of the ranks"},
+		{"F --out - --json", "", 2, "needs standard output"},
 		{"F --out link", "", 2, "is the file to be stored"},
 		{"F --out absent/G", "", 1, "absent/G: no such file"},
 		{"F --out .", "", 1, "not a regular file"},

@@ -172,7 +172,7 @@ func (r *rank) writeStaging(ctx context.Context) error {
 		err = errors.Join(r.verify(ctx, file), file.Close())
 	}
 	if failure, ok := errors.AsType[*os.PathError](err); ok {
-		return fmt.Errorf("cannot write %s from %s: %w", r.Out, r.peers[r.me].Host, failure.Err)
+		return fmt.Errorf("cannot write %s from %s: %w", r.Out, rma.Library().Host, failure.Err)
 	}
 	return err
 }

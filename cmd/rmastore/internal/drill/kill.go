@@ -35,8 +35,8 @@ const (
 	sparePoll    = time.Millisecond
 )
 
-// checkSurvival refuses to kill ranks of a job that is known to end with them.
-func checkSurvival() error {
+// CheckSurvival returns an error if this job is known to end with any of its ranks.
+func CheckSurvival() error {
 	library := rma.Library()
 	_, underMpirun := os.LookupEnv("OMPI_COMM_WORLD_SIZE")
 	recovers := os.Getenv("OMPI_MCA_orte_enable_recovery")
@@ -53,10 +53,10 @@ func checkSurvival() error {
 	return nil
 }
 
-// CannotSurvive is the error for a plan with kills on the named MPI, whose jobs
+// CannotSurvive is the error for a plan that goes on in place on the named MPI, whose jobs
 // end with any of their ranks.
 func CannotSurvive(mpi string) error {
-	return fmt.Errorf("%s ends the whole job when a rank is killed: use Open MPI, or leave out --kill", mpi)
+	return fmt.Errorf("%s ends the whole job when a rank is killed: let drill start the ranks and choose how to go on, or use rmastore run --restarts", mpi)
 }
 
 // kill has the victims die, once that is safe. It returns on the survivors, and

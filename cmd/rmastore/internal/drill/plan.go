@@ -25,7 +25,10 @@ type Plan struct {
 	Replicas   int // 0 for 4, or Ranks if that is less
 	BlockBytes int64
 	Kill       RankList
+	KillNodes  []string // hosts that die with their ranks and the launcher's daemon
 	OneByOne   bool
+	// Restart says that deaths end the job, and a supervisor starts it again.
+	Restart bool
 
 	// RanksPerDomain, if not 0, puts each run of so many ranks in one failure
 	// domain. Domains instead deals labels to the ranks in turn.
@@ -58,6 +61,10 @@ func (p Plan) Check() error {
 		return usagef("--block-size must be from 1 byte to 1GiB")
 	case p.RanksPerDomain < 0:
 		return usagef("--ranks-per-domain must be at least 1, not %d", p.RanksPerDomain)
+	case len(p.KillNodes) > 0 && p.OneByOne:
+		return usagef("the nodes in --kill-node die at once, so leave out --one-by-one")
+	case p.Restart && p.Spares > 0:
+		return usagef("--spares wait inside a job, and these deaths end it; a restart uses the slots of --hosts beyond --ranks")
 	case slices.Contains(p.Domains, ""):
 		return usagef("--domains has an empty label")
 	case len(p.Domains) > p.Ranks+p.Spares:
@@ -133,10 +140,21 @@ func (p Plan) domain(rank int) string {
 	return ""
 }
 
+// Kills reports whether anything is to die.
+func (p Plan) Kills() bool { return len(p.Kill)+len(p.KillNodes) > 0 }
+
+// Restarts is how often a supervisor must start the job again.
+func (p Plan) Restarts() int {
+	if !p.Restart {
+		return 0
+	}
+	return len(p.rounds())
+}
+
 // rounds groups the victims that die together. Spares go in the first round:
 // once a spare waits in the store, nothing else can reach it.
 func (p Plan) rounds() (rounds [][]int) {
-	if !p.OneByOne && len(p.Kill) > 0 {
+	if !p.OneByOne && p.Kills() {
 		return [][]int{slices.Sorted(slices.Values(p.Kill))}
 	}
 	var spares []int
@@ -155,10 +173,10 @@ func (p Plan) rounds() (rounds [][]int) {
 }
 
 // conductor is the lowest rank that survives. It times the deaths, verifies
-// the file and reports.
+// the file and reports. In a restart every rank comes back.
 func (p Plan) conductor() int {
 	rank := 0
-	for slices.Contains(p.Kill, rank) {
+	for !p.Restart && slices.Contains(p.Kill, rank) {
 		rank++
 	}
 	return rank

@@ -59,10 +59,7 @@ func (r *rank) takeOver(ctx context.Context, change engine.Change, recovering ti
 		if a.Recovering > 0 {
 			recovering = min(recovering, a.Recovering)
 		}
-		if a.Bytes > 0 {
-			recovery.Loads, recovery.LoadMS = append(recovery.Loads, a.Reads), max(recovery.LoadMS, a.MS)
-			recovery.LoadedBytes += a.Bytes
-		}
+		recovery.addLoad(a.Reads)
 	}
 	recovery.AgreementMS = milliseconds(recovering)
 	if r.OneByOne {

@@ -2,6 +2,7 @@ package drill
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/base/words"
@@ -21,6 +22,8 @@ type Report struct {
 	MPI     string `json:"mpi"`
 	// Detected says that MPI reported the deaths, rather than the drill.
 	Detected bool `json:"detected"`
+	// Restarted says that deaths ended the job, and new ranks went on.
+	Restarted bool `json:"restarted"`
 
 	ReadMS     float64    `json:"read_ms"`
 	SubmitMS   float64    `json:"submit_ms"`
@@ -48,15 +51,36 @@ type Recovery struct {
 	Promoted RankList `json:"promoted"`
 	Workers  int      `json:"workers"`
 
+	// In a restart: when the order went out, the nodes that died, and the name
+	// of the launcher's daemon if one died with them.
+	KilledAt time.Time `json:"killed_at,omitzero"`
+	Nodes    []string  `json:"nodes,omitempty"`
+	Daemon   string    `json:"daemon,omitempty"`
+
 	// The time from SIGKILL to data loaded, and its parts.
 	TotalMS     float64 `json:"total_ms"`
 	DetectionMS float64 `json:"detection_ms"`
+	LaunchMS    float64 `json:"launch_ms,omitempty"`
 	AgreementMS float64 `json:"agreement_ms"`
 	LoadMS      float64 `json:"load_ms"`
 
 	LoadedBytes uint64  `json:"loaded_bytes"`
 	Loads       []Reads `json:"loads"`
 	Repair      *Repair `json:"repair,omitempty"`
+}
+
+func (r *Recovery) addLoad(reads Reads) {
+	if reads.Bytes > 0 {
+		r.Loads, r.LoadMS = append(r.Loads, reads), max(r.LoadMS, reads.MS)
+		r.LoadedBytes += reads.Bytes
+	}
+}
+
+// Noticed tells a restart's account when the supervisor learnt of the deaths,
+// which the ranks cannot know. The time until then was no part of the launch.
+func (r *Recovery) Noticed(at time.Time) {
+	r.DetectionMS = min(max(milliseconds(at.Sub(r.KilledAt)), 0), r.LaunchMS)
+	r.LaunchMS -= r.DetectionMS
 }
 
 // Repair is the rebuilding of the copies that died.

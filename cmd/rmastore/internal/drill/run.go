@@ -23,6 +23,8 @@ type Options struct {
 	// of Plan.Out. Whoever made it moves it there, or removes it, and so nothing
 	// is left however the ranks end.
 	Staging string
+	// Attempt counts the restarts so far.
+	Attempt int
 }
 
 // ErrReportedElsewhere marks the error of a rank that should keep quiet about
@@ -36,11 +38,13 @@ type rank struct {
 	me     int // in world
 	world  *rma.Comm
 	store  *engine.Store
-	peers  []peer   // by rank in world
-	parts  []part   // by working rank, as submitted
-	buffer []byte   // what loads go through: whole blocks
-	report Report   // complete on the conductor only
-	meter  progress // silent on all but the conductor
+	ledger *engine.Store // in a drill by restart
+	began  time.Time     // when this launch had MPI
+	peers  []peer        // by rank in world
+	parts  []part        // by working rank, as submitted
+	buffer []byte        // what loads go through: whole blocks
+	report Report        // complete on the conductor only
+	meter  progress      // silent on all but the conductor
 }
 
 // A peer is what each process says of itself at the start.
@@ -54,7 +58,7 @@ type peer struct {
 // not return on a victim. One survivor gets the report, and the others nil.
 // Lost data is not an error: the report lists it.
 func Run(ctx context.Context, world *rma.Comm, plan Plan, options Options) (*Report, error) {
-	r := &rank{Plan: plan, Options: options, me: world.Rank(), world: world}
+	r := &rank{Plan: plan, Options: options, me: world.Rank(), world: world, began: time.Now()}
 	speaker := 0
 	err := r.checkJob()
 	if err == nil {
@@ -84,29 +88,46 @@ func isOwn(err error) bool {
 }
 
 func (r *rank) checkJob() error {
+	if r.Attempt > 0 && !r.Restart {
+		return errors.New("the job was restarted by a failure that the drill did not cause")
+	} else if r.Attempt > 0 {
+		r.Ranks = r.world.Size()
+		r.Replicas = min(r.replicas(), r.Ranks)
+		return nil
+	}
 	if size := r.world.Size(); r.Ranks+r.Spares != size {
 		return usagef("the launcher started %d ranks, but --ranks %d and --spares %d make %d", size, r.Ranks, r.Spares, r.Ranks+r.Spares)
 	}
-	if err := r.Check(); err != nil || len(r.Kill) == 0 {
+	if err := r.Check(); err != nil || !r.Kills() || r.Restart {
 		return err
 	}
-	return checkSurvival()
+	if len(r.KillNodes) > 0 {
+		return errors.New("a lost node ends the job: let drill start the ranks, or use rmastore run --restarts")
+	}
+	return CheckSurvival()
 }
 
 func (r *rank) run(ctx context.Context) error {
-	if err := r.introduce(ctx); err != nil {
-		return err
+	if r.Attempt == 0 {
+		if err := r.introduce(ctx); err != nil {
+			return err
+		}
 	}
 	var err error
 	r.store, err = engine.Open(r.world, engine.Config{
 		BlockSize: int(r.BlockBytes), Replicas: r.replicas(), Spares: r.Spares, Domain: r.domain(r.me), SpillDir: r.SpillDir,
 	})
-	if err != nil {
-		return err
+	if err == nil && r.Restart {
+		err = r.openLedger()
 	}
-	if r.store.Spare() {
+	switch {
+	case err != nil:
+		return err
+	case r.store.Spare():
 		err = r.standBy(ctx)
-	} else {
+	case r.Attempt > 0:
+		err = r.resume(ctx)
+	default:
 		err = r.work(ctx)
 	}
 	if ctx.Err() != nil {
@@ -152,13 +173,17 @@ func (r *rank) introduce(ctx context.Context) (err error) {
 	}
 	r.report = Report{
 		File: r.File, Bytes: first.FileBytes, BlockSize: uint64(r.BlockBytes), Ranks: r.Ranks, Spares: r.Spares, Replicas: r.replicas(),
-		MPI: rma.Library().Version, Detected: rma.Library().ULFM,
+		MPI: rma.Library().Version, Detected: rma.Library().ULFM && !r.Restart, Restarted: r.Restart,
 		Killed: append(RankList{}, r.Kill...), Recoveries: []Recovery{}, Lost: []LostRange{},
 	}
-	if r.me == r.conductor() && first.FileBytes >= progressFromBytes {
+	r.showProgress()
+	return r.checkNodes()
+}
+
+func (r *rank) showProgress() {
+	if r.me == r.conductor() && r.report.Bytes >= progressFromBytes {
 		r.meter.terminal = r.Terminal
 	}
-	return nil
 }
 
 // work is the drill on a rank that works from the start.
@@ -201,6 +226,9 @@ func (r *rank) standBy(ctx context.Context) error {
 // finish goes through the remaining deaths, and then reads the file back.
 func (r *rank) finish(ctx context.Context, rounds [][]int) error {
 	for _, victims := range rounds {
+		if r.Restart {
+			return r.endLaunch(ctx, victims)
+		}
 		r.meter.step("Killing "+nameRanks(victims)+" and recovering", 0)
 		recovery, err := r.survive(ctx, victims)
 		if err != nil {

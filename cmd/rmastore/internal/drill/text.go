@@ -59,9 +59,12 @@ func (r *Report) writeDeaths(w io.Writer) {
 		manner = ", one by one"
 	}
 	fmt.Fprintf(w, "\nKilled %s with SIGKILL%s.\n", nameRanks(r.Killed), manner)
-	if r.Detected {
+	switch {
+	case r.Restarted:
+		r.writeRestart(w)
+	case r.Detected:
 		fmt.Fprintf(w, "  The survivors detected the deaths through %s's ULFM.\n", r.MPI)
-	} else {
+	default:
 		fmt.Fprintf(w, "  %s does not report deaths, so the survivors were told who died.\n", r.MPI)
 	}
 	for _, recovery := range r.Recoveries {
@@ -72,19 +75,37 @@ func (r *Report) writeDeaths(w io.Writer) {
 
 	fmt.Fprintln(w)
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprint(table, "died\tranks left\tloaded\tdetection\tagreement\tload\tSIGKILL to loaded\t")
+	if r.Restarted {
+		fmt.Fprint(table, "died\tnew ranks\tloaded\tdetection\tlaunch\t")
+	} else {
+		fmt.Fprint(table, "died\tranks left\tloaded\tdetection\t")
+	}
+	fmt.Fprint(table, "agreement\tload\tSIGKILL to loaded\t")
 	if r.Recoveries[0].Repair != nil {
 		fmt.Fprint(table, "repaired\trepair\t")
 	}
 	for _, recovery := range r.Recoveries {
-		fmt.Fprintf(table, "\n%v\t%d\t%s\t%s\t%s\t%s\t%s\t", recovery.Killed, recovery.Workers, size(recovery.LoadedBytes),
-			duration(recovery.DetectionMS), duration(recovery.AgreementMS), duration(recovery.LoadMS), duration(recovery.TotalMS))
+		fmt.Fprintf(table, "\n%v\t%d\t%s\t%s\t", recovery.Killed, recovery.Workers, size(recovery.LoadedBytes), duration(recovery.DetectionMS))
+		if r.Restarted {
+			fmt.Fprintf(table, "%s\t", duration(recovery.LaunchMS))
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t", duration(recovery.AgreementMS), duration(recovery.LoadMS), duration(recovery.TotalMS))
 		if repair := recovery.Repair; repair != nil {
 			fmt.Fprintf(table, "%s\t%s\t", size(repair.Bytes), duration(repair.MS))
 		}
 	}
 	fmt.Fprintln(table)
 	_ = table.Flush() // w is a strings.Builder
+}
+
+func (r *Report) writeRestart(w io.Writer) {
+	if first := r.Recoveries[0]; first.Daemon != "" {
+		fmt.Fprintf(w, "  All on %s died, with the launcher's %s there.\n", strings.Join(first.Nodes, ", "), first.Daemon)
+	} else if len(first.Nodes) > 0 {
+		fmt.Fprintf(w, "  All on %s died. The launcher has no daemon of its own there to kill.\n", strings.Join(first.Nodes, ", "))
+	}
+	fmt.Fprintln(w, "  The victims' copies were deleted, as if their memory were gone.")
+	fmt.Fprintf(w, "  The job ended and was restarted on %s. The new ranks adopted the copies left in the nodes' memory.\n", r.MPI)
 }
 
 // tally is what one rank read from each holder.
@@ -140,7 +161,11 @@ func (r *Report) writeLoads(w io.Writer) {
 	if len(readers) == 0 {
 		return
 	}
-	fmt.Fprint(w, "\nWho read the dead ranks' blocks, and from which ranks:\n")
+	if r.Restarted {
+		fmt.Fprint(w, "\nWhat the new ranks read, and from which of them:\n")
+	} else {
+		fmt.Fprint(w, "\nWho read the dead ranks' blocks, and from which ranks:\n")
+	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for _, reader := range slices.Sorted(maps.Keys(readers))[:min(len(readers), maxReadersShown)] {
 		total, sources := readers[reader].describe(reader)
