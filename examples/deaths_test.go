@@ -34,6 +34,7 @@ func testDeaths(t *testing.T, r run, out string, verify func(*testing.T, outcome
 		tcp.transport = mpitest.TCP
 		verify(t, tcp.succeed(t, "3@6"))
 	})
+	testRestarts(t, r, verify)
 	t.Run("data loss", func(t *testing.T) {
 		mpitest.NeedSurvival(t)
 		if err := os.WriteFile(out, []byte("older"), 0o666); err != nil {

@@ -23,6 +23,7 @@ type run struct {
 	ranks     int
 	args      []string
 	transport launch.Transport
+	restarts  int
 	// opened is called, on a goroutine of its own, once the store is open.
 	opened func(ranks []*os.Process)
 }
@@ -60,7 +61,7 @@ func (r run) do(t *testing.T) outcome {
 		}
 	})
 	result, err := launch.Run(ctx, launch.Job{
-		Ranks: r.ranks, Program: append([]string{"/bin/sh", "-c", notePID, pids, program}, r.args...), Transport: r.transport,
+		Ranks: r.ranks, Program: append([]string{"/bin/sh", "-c", notePID, pids, program}, r.args...), Transport: r.transport, Restarts: r.restarts,
 		Grace: mpitest.Scale(20 * time.Second), Stdout: &stdout, Stderr: watch,
 	})
 	killer.Wait()

@@ -9,6 +9,14 @@ import (
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
+func TestHelloByRestart(t *testing.T) {
+	o := run{program: "hello", ranks: 3, restarts: 1}.do(t)
+	want := []string{"rank 0 holds [100]\n", "rank 1 holds [101]\n", "rank 2 holds [102]\n"}
+	if !o.Success() || len(o.Restarts) != 1 || !slices.Equal(slices.Sorted(strings.Lines(o.stdout)), want) {
+		t.Errorf("%v after %d restarts\n%s%s", o.Result, len(o.Restarts), o.stdout, o.stderr)
+	}
+}
+
 func TestHello(t *testing.T) {
 	mpitest.NeedSurvival(t)
 	for _, transport := range []launch.Transport{mpitest.SharedMemory, mpitest.TCP} {

@@ -42,7 +42,7 @@ func TestKillIsRefusedWhereItWouldEndTheJob(t *testing.T) {
 	if mpitest.Launcher(t).Survives() {
 		t.Skip("this MPI survives deaths")
 	}
-	run{program: "kmeans", ranks: 2, args: []string{"--generate", "100", "--kill", "1@1"}}.fail(t, 2, "--kill needs Open MPI")
+	run{program: "kmeans", ranks: 2, args: []string{"--generate", "100", "--kill", "1@1"}}.fail(t, 2, "--kill needs rmastore run --restarts")
 }
 
 func TestKillAfterTheEndIsReported(t *testing.T) {

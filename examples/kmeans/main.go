@@ -1,7 +1,8 @@
 // Kmeans clusters points with Lloyd's algorithm, and goes on when ranks die.
 //
 // The points never change, so they are submitted once. After a death each
-// survivor adds a part of the dead ranks' points to its own.
+// survivor adds a part of the dead ranks' points to its own. After a restart,
+// the new ranks take the points and the last centres from the old ranks' copies.
 package main
 
 import (
@@ -36,7 +37,10 @@ func main() {
 	m.Check(m.read())
 	m.Open(engine.Config{BlockSize: 8 * m.dims}) // a block is a point
 
-	err := m.run(ctx)
+	err := m.resume(ctx)
+	if err == nil {
+		err = m.run(ctx)
+	}
 	for errors.Is(err, rma.ErrRankFailed) {
 		if err = m.recover(ctx); err == nil {
 			err = m.run(ctx)
@@ -57,18 +61,41 @@ func (m *kmeans) submit(ctx context.Context) error {
 	return job.Everywhere(err)
 }
 
+// resume goes on from where the launch before was, if this is a restart.
+func (m *kmeans) resume(ctx context.Context) error {
+	_, err := m.Resume(ctx, &m.step, m.centres)
+	kept := m.Store.Versions()
+	if len(kept) == 0 {
+		return err
+	}
+	m.input.count, m.missing = int(kept[0].Blocks), m.Store.Owned()
+	if err != nil {
+		return err
+	}
+	defer m.InStore()()
+	if err := m.loadMissing(ctx); err != nil {
+		return err
+	}
+	return job.Everywhere(m.Store.Repair(ctx)) // a lost node took copies with it
+}
+
+func (m *kmeans) loadMissing(ctx context.Context) (err error) {
+	if len(m.missing) > 0 {
+		if m.mine, err = engine.LoadAppend(ctx, m.Store, m.mine, m.missing...); err == nil {
+			m.missing = nil
+		}
+	}
+	return m.Agree(ctx, err) // only some ranks see a loss
+}
+
 func (m *kmeans) recover(ctx context.Context) error {
 	defer m.InStore()()
 	change, err := m.Store.Recover(ctx, m.Declared()...)
 	if err != nil {
 		return err
 	}
-	if m.missing = append(m.missing, change.MyShare...); len(m.missing) > 0 {
-		if m.mine, err = engine.LoadAppend(ctx, m.Store, m.mine, m.missing...); err == nil {
-			m.missing = nil
-		}
-	}
-	if err := m.Agree(ctx, err); err != nil { // only some ranks see a loss
+	m.missing = append(m.missing, change.MyShare...)
+	if err := m.loadMissing(ctx); err != nil {
 		return err
 	}
 	if err := m.Store.Repair(ctx); err != nil {
@@ -84,6 +111,9 @@ func (m *kmeans) run(ctx context.Context) error {
 	}
 	m.input.points = nil // the store has them now
 	for ; ; m.step++ {
+		if err := m.Save(ctx, m.step, m.centres); err != nil {
+			return err
+		}
 		if err := m.Step(ctx, m.step); err != nil {
 			return err
 		}

@@ -2,7 +2,8 @@
 //
 // It keeps two stores. One holds the adjacency lists, as blocks of varying
 // length, and is submitted once. The other holds the scores, and gets a new
-// version every few iterations. After a death all ranks go back to the newest.
+// version every few iterations. After a death or a restart, all ranks go back to
+// the newest.
 package main
 
 import (
@@ -51,6 +52,9 @@ func main() {
 
 	var err error
 	if p.checkpoints, err = p.Store.Sibling(engine.Config{BlockSize: 8, Replicas: p.Replicas}); err == nil {
+		err = p.resume(ctx)
+	}
+	if err == nil {
 		err = p.run(ctx)
 	}
 	for errors.Is(err, rma.ErrRankFailed) {
@@ -82,8 +86,28 @@ func (p *pagerank) submit(ctx context.Context) error {
 func (p *pagerank) checkpoint(ctx context.Context) error {
 	defer p.InStore()()
 	first, end := p.Share(len(p.scores))
-	_, err := p.checkpoints.Submit(ctx, engine.BlocksOf(uint64(first), p.scores[first:end]))
+	runs := []engine.Blocks{engine.BlocksOf(uint64(first), p.scores[first:end])}
+	if p.Comm().Rank() == 0 { // the step follows the scores
+		runs = append(runs, engine.BlocksOf(uint64(len(p.scores)), []float64{float64(p.step)}))
+	}
+	_, err := p.checkpoints.Submit(ctx, runs...)
 	return job.Everywhere(err)
+}
+
+// resume goes on from where the launch before was, if this is a restart.
+func (p *pagerank) resume(ctx context.Context) error {
+	if found, err := p.Restore(ctx, p.Store); !found {
+		return err
+	}
+	if _, err := p.Restore(ctx, p.checkpoints); err != nil {
+		return err
+	}
+	defer p.InStore()()
+	if err := p.Agree(ctx, p.load(ctx)); err != nil {
+		return err
+	}
+	p.Logf("resuming at step %d", p.step)
+	return job.Everywhere(p.Store.Repair(ctx)) // a lost node took copies with it
 }
 
 func (p *pagerank) recover(ctx context.Context) error {
@@ -108,9 +132,13 @@ func (p *pagerank) load(ctx context.Context) (err error) {
 	if p.sizes, err = p.Store.Sizes(ctx, p.owned...); err == nil {
 		p.targets, err = engine.LoadAppend(ctx, p.Store, p.targets[:0], p.owned...)
 	}
-	if kept := p.checkpoints.Versions(); err == nil && len(kept) > 0 {
-		p.step = int(kept[0].Number) * p.every
-		p.scores, err = engine.LoadAppend(ctx, p.checkpoints, p.scores[:0], engine.Range{Count: kept[0].Blocks})
+	if err != nil || len(p.checkpoints.Versions()) == 0 {
+		return err
+	}
+	n := len(p.scores)
+	saved, err := engine.LoadAppend(ctx, p.checkpoints, []float64(nil), engine.Range{Count: uint64(n + 1)})
+	if err == nil {
+		p.scores, p.step = saved[:n], int(saved[n])
 	}
 	return err
 }

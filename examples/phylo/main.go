@@ -2,7 +2,7 @@
 // lengths if asked, and goes on when ranks die.
 //
 // The alignment's sites are the blocks. As in FT-RAxML-NG, all of them are dealt
-// out anew after a death, which the plain placement suits best.
+// out anew after a death or a restart, which the plain placement suits best.
 package main
 
 import (
@@ -52,7 +52,10 @@ func main() {
 	p.Check(p.read())
 	p.Open(engine.Config{BlockSize: p.taxa, Placement: layout.Plain}) // a block is a site
 
-	err := p.run(ctx)
+	err := p.resume(ctx)
+	if err == nil {
+		err = p.run(ctx)
+	}
 	for errors.Is(err, rma.ErrRankFailed) {
 		if err = p.recover(ctx); err == nil {
 			err = p.run(ctx)
@@ -73,6 +76,25 @@ func (p *phylo) submit(ctx context.Context) error {
 	return job.Everywhere(err)
 }
 
+// load gets this rank's even share of the sites.
+func (p *phylo) load(ctx context.Context) (err error) {
+	first, end := p.Share(p.sites)
+	p.mine, err = engine.LoadAppend(ctx, p.Store, p.mine[:0], engine.Range{First: uint64(first), Count: uint64(end - first)})
+	return err
+}
+
+// resume goes on from where the launch before was, if this is a restart.
+func (p *phylo) resume(ctx context.Context) error {
+	if resumed, err := p.Resume(ctx, &p.step, p.state); !resumed || err != nil {
+		return err
+	}
+	defer p.InStore()()
+	if err := p.Agree(ctx, p.load(ctx)); err != nil {
+		return err
+	}
+	return job.Everywhere(p.Store.Repair(ctx)) // a lost node took copies with it
+}
+
 func (p *phylo) recover(ctx context.Context) error {
 	defer p.InStore()()
 	began := time.Now()
@@ -81,8 +103,7 @@ func (p *phylo) recover(ctx context.Context) error {
 		return err
 	}
 	p.recovering = time.Since(began)
-	first, end := p.Share(p.sites)
-	p.mine, err = engine.LoadAppend(ctx, p.Store, p.mine[:0], engine.Range{First: uint64(first), Count: uint64(end - first)})
+	err = p.load(ctx)
 	p.loading = time.Since(began) - p.recovering
 	if err := p.Agree(ctx, err); err != nil { // only some ranks see a loss
 		return err
@@ -100,6 +121,9 @@ func (p *phylo) run(ctx context.Context) error {
 	}
 	p.input = nil // the store has it now
 	for ; ; p.step++ {
+		if err := p.Save(ctx, p.step, p.state); err != nil {
+			return err
+		}
 		if err := p.Step(ctx, p.step); err != nil {
 			return err
 		}

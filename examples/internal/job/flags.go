@@ -30,10 +30,13 @@ func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string
 	if err == nil {
 		err = accept(args)
 	}
+	if j.restarts > 0 { // there may be fewer ranks now
+		j.Replicas = min(j.Replicas, j.world.Size())
+	}
 	if err == nil && (j.Replicas < 0 || j.Replicas > j.world.Size()) {
 		err = fmt.Errorf("--replicas %d: want 1 to %d, the number of ranks", j.Replicas, j.world.Size())
 	}
-	if err == nil {
+	if j.dropPastKills(); err == nil {
 		err = j.checkKills()
 	}
 	if err != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
+	"github.com/zeebo/xxh3"
 )
 
 // Job is one rank's part in a run.
@@ -26,9 +27,13 @@ type Job struct {
 
 	name     string
 	world    *rma.Comm
-	id       uint64 // the same on all ranks, and different in each run
+	id       uint64 // the same on all ranks and after restarts, and different in each run
 	kills    []kill
 	declared []rma.WorldRank
+
+	supervised bool          // a death may lead to a restart
+	restarts   int           // so far
+	saved      *engine.Store // what [Job.Save] keeps
 
 	opened  time.Time     // moved back to the earliest rank's when the ranks compare clocks
 	inStore time.Duration // raised to the slowest rank's then
@@ -42,6 +47,9 @@ func Start(name string) *Job {
 		os.Exit(1)
 	}
 	j, id := &Job{name: name, world: world}, []uint64{rand.Uint64()}
+	if j.supervised, j.restarts = supervision(); j.supervised {
+		id[0] = xxh3.HashString(os.Getenv("RMASTORE_JOB"))
+	}
 	if err := rma.Broadcast(context.Background(), world, 0, id); err != nil {
 		j.Exit(err)
 	}
@@ -72,6 +80,9 @@ func (j *Job) Logf(format string, args ...any) {
 
 // Notes shows what a reader left out or assumed.
 func (j *Job) Notes(path string, notes []string) {
+	if j.restarts > 0 {
+		return // the first launch has shown them
+	}
 	for _, note := range notes {
 		j.Logf("%s: %s", path, note)
 	}

@@ -16,7 +16,10 @@ import (
 	"github.com/rmastore/rmastore/rma"
 )
 
-const tagReady = 0
+const (
+	tagReady    = 0
+	endPatience = 2 * time.Minute
+)
 
 type kill struct {
 	rank rma.WorldRank
@@ -46,7 +49,7 @@ func (j *Job) addKill(text string) error {
 			if slices.ContainsFunc(j.kills, func(k kill) bool { return int(k.rank) == rank }) {
 				return fmt.Errorf("rank %d can die only once", rank)
 			}
-			if rank >= j.world.Size() {
+			if rank >= j.world.Size() && j.restarts == 0 {
 				return fmt.Errorf("the last rank is %d", j.world.Size()-1)
 			}
 			j.kills = append(j.kills, kill{rma.WorldRank(rank), step})
@@ -55,18 +58,37 @@ func (j *Job) addKill(text string) error {
 	return nil
 }
 
+// dropPastKills forgets the deaths that have caused the restarts so far, one
+// step's for each, and those of ranks that a smaller job does not have.
+func (j *Job) dropPastKills() {
+	for i := 0; i < j.restarts && len(j.kills) > 0; i++ {
+		past := slices.MinFunc(j.kills, func(a, b kill) int { return a.step - b.step }).step
+		j.kills = slices.DeleteFunc(j.kills, func(k kill) bool { return k.step == past })
+	}
+	j.kills = slices.DeleteFunc(j.kills, func(k kill) bool { return int(k.rank) >= j.world.Size() })
+}
+
 // checkKills refuses deaths that the job is known not to survive.
 func (j *Job) checkKills() error {
+	switch {
+	case len(j.kills) == 0 || j.supervised:
+		return nil
+	case len(j.kills) == j.world.Size():
+		return errors.New("--kill leaves no rank alive")
+	}
+	return inPlace()
+}
+
+// inPlace returns an error if this job ends with its first death.
+func inPlace() error {
 	library := rma.Library()
 	_, underMpirun := os.LookupEnv("OMPI_COMM_WORLD_SIZE")
 	recovers := !slices.Contains([]string{"", "0", "false"}, os.Getenv("OMPI_MCA_orte_enable_recovery"))
 	switch {
-	case len(j.kills) == j.world.Size():
-		return errors.New("--kill leaves no rank alive")
-	case len(j.kills) == 0 || library.ULFM:
+	case library.ULFM:
 		return nil
 	case !strings.HasPrefix(library.Version, "Open MPI"):
-		return fmt.Errorf("--kill needs Open MPI: %s ends the whole job when a rank dies", library.Version)
+		return fmt.Errorf("--kill needs rmastore run --restarts: %s ends the whole job when a rank dies", library.Version)
 	case underMpirun && !recovers:
 		return errors.New("--kill would end this whole job: start it with rmastore run")
 	}
@@ -75,7 +97,8 @@ func (j *Job) checkKills() error {
 
 // Step carries out the deaths planned for the start of a step. Under ULFM the
 // survivors find out for themselves, in their next collective. Elsewhere they
-// get rma.ErrRankFailed here, and pass [Job.Declared] to Recover.
+// get rma.ErrRankFailed here, and pass [Job.Declared] to Recover. In a job that
+// must be restarted, they wait for that.
 func (j *Job) Step(ctx context.Context, step int) error {
 	comm := j.Comm()
 	var victims []int
@@ -91,6 +114,10 @@ func (j *Job) Step(ctx context.Context, step int) error {
 	for slices.Contains(victims, comm.Rank()) {
 		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL) // a process may always signal itself
 		time.Sleep(time.Second)
+	}
+	if inPlace() != nil {
+		time.Sleep(endPatience) // until the supervisor ends this rank too
+		return errors.New("a rank has died, and nothing has ended the job")
 	}
 	if err != nil || rma.Library().ULFM {
 		return err
