@@ -122,7 +122,10 @@ func settle(c call) error {
 	}
 	if err := c.count(p.ballot); err != nil {
 		p.abandon(err)
-		return c.ended
+		if c.ended != nil {
+			return err
+		}
+		return nil
 	}
 	p.commit()
 	return nil
