@@ -145,14 +145,18 @@ func answerClose(c call) (closing bool, err error) {
 // program is giving up, and a restart needs them.
 func release(g *group, flags uint16) (err error) {
 	finished := flags&flagUnharmed != 0
-	if len(g.all.Failed()) > 0 || flags&flagWhole == 0 {
+	err = errDeath
+	if flags&flagWhole != 0 {
+		err = g.windows.freeAll()
+	}
+	if errors.Is(err, fault.ErrRankFailed) {
 		revoke(g.all, g.control)
 		if finished || g.estate == nil {
 			g.site.Arena.Trim(nil)
 		}
 		return g.estate.close(finished)
 	}
-	if err := g.windows.freeAll(); err != nil {
+	if err != nil {
 		return err
 	}
 	err = g.estate.close(finished)

@@ -113,10 +113,15 @@ func (w *windows) free(e *exposure) error {
 	return e.Free()
 }
 
-// freeAll is collective over the ranks of every window, which must all be alive.
+// freeAll is collective over the ranks of every window. It passes over only those
+// that have a dead rank: in any other, a rank that has not heard of the death waits.
 func (w *windows) freeAll() (err error) {
 	w.use(nil)
 	for _, e := range w.older {
+		if len(e.comm.Failed()) > 0 {
+			err = errors.Join(err, errDeath)
+			continue
+		}
 		err = errors.Join(err, w.free(e))
 	}
 	w.older = nil
