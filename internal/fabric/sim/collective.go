@@ -188,7 +188,9 @@ func (c *comm) StartAgree(flags uint16) (fabric.Agreement, error) {
 }
 
 func (a agreement) Test() (bool, error) {
-	a.p.poll("Agreement.Test")
+	if a.p.poll("Agreement.Test"); !a.delivered {
+		a.p.polled = a.awaited
+	}
 	return a.delivered, nil
 }
 

@@ -185,7 +185,8 @@ func (c *comm) Subset(ranks []int) (fabric.Comm, error) {
 	if c.job.ReportsDeaths && c.revoked {
 		return nil, c.usable()
 	}
-	s := c.join(roundKey{subset: fmt.Sprint(ranks)}, "Subset", members, slices.Index(ranks, c.rank), nil)
+	// Package rma does more on a revoked communicator, so the ranks must be alike in that.
+	s := c.join(roundKey{subset: fmt.Sprint(ranks, c.revoked)}, "Subset", members, slices.Index(ranks, c.rank), nil)
 	s.await(context.Background(), func() bool { return false })
 	if s.result == nil {
 		s.result = c.job.newGroup(members)

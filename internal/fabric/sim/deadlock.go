@@ -60,6 +60,8 @@ func (j *job) deadlock() *Deadlock {
 		var awaited []*Process
 		if p.wait.awaited != nil {
 			awaited = p.wait.awaited()
+		} else if p.polled != nil {
+			awaited = p.polled()
 		}
 		for _, other := range awaited {
 			switch {

@@ -29,6 +29,7 @@ type Process struct {
 	polls  int    // in a row, with no news
 	call   string // of its last step
 	wait   wait
+	polled func() []*Process // whom it has polled for since it last did more, if that is known
 
 	dead, returned, reaped bool
 	damaged                bool
@@ -177,7 +178,7 @@ func (p *Process) step(call string) {
 	p.halt()
 	p.pause(p.sloth * p.job.latency())
 	p.mark(call)
-	p.polls, p.job.advanced = 0, p.job.now
+	p.polls, p.polled, p.job.advanced = 0, nil, p.job.now
 }
 
 // poll is a step that only looks. A rank that keeps looking in vain is made ever

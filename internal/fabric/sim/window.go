@@ -221,7 +221,7 @@ func (w *window) Put(batch []fabric.Access) error {
 			continue
 		}
 		w.touch(a.Rank)
-		if !w.reach(a).write(a.Data, a.Offset) {
+		if !w.reach(a).write(a.Data, a.Offset) && !w.comm.members[a.Rank].dead {
 			p.misuse("rank %d has not committed the %d bytes at %d", a.Rank, len(a.Data), a.Offset)
 		}
 		p.Cost.Puts++

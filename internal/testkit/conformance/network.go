@@ -163,6 +163,7 @@ func revocation(r *Rank, comm fabric.Comm) {
 	}
 	if !reports {
 		r.ok(r.exchange(comm, 1, messages...))
+		comm.Revoke()
 		r.barrier(must(comm.Subset([]int{0, 1, 2, 3}))(r))
 	}
 	r.barrier(derived)
@@ -241,7 +242,7 @@ func death(r *Rank, comm fabric.Comm) {
 		_, err := comm.Allgather(ctx, nil)
 		r.fails("a collective", err, context.DeadlineExceeded)
 		r.equal("known deaths", len(comm.Failed()), 0)
-		survivors = must(quiet.Subset(living))(r)
+		survivors = must(comm.Subset(living))(r)
 	}
 	r.equal("the living rank's message", data, bytesOf(previous, 8))
 	r.equal("survivors", members(survivors), []fabric.WorldRank{0, 1, 3})

@@ -1,0 +1,120 @@
+package history
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/fabric/sim"
+	"github.com/rmastore/rmastore/internal/protocol"
+	"github.com/rmastore/rmastore/internal/replica"
+	"github.com/rmastore/rmastore/layout"
+)
+
+type dice struct{ *rand.Rand }
+
+func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
+
+func pick[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
+
+// Random returns the plan that a seed stands for: any options, calls and faults.
+func Random(seed uint64) Plan {
+	d := dice{rand.New(rand.NewPCG(seed, 0x706c616e))}
+	plan := Plan{Seed: seed}
+	spills := d.oneIn(5)
+	for range pick(d, 1, 1, 2) {
+		plan.Stores = append(plan.Stores, d.config(spills))
+	}
+	traits := d.traits()
+	if d.oneIn(4) {
+		plan.Stores[0].ReserveBytes = pick[uint64](d, 1, 20000, 300000)
+	}
+	launches := 1
+	if spills {
+		launches = pick(d, 1, 2)
+	}
+	for i := range launches {
+		plan.Launches = append(plan.Launches, d.launch(plan, traits, i > 0))
+	}
+	return plan
+}
+
+func (d dice) config(spills bool) protocol.Config {
+	c := protocol.Config{
+		BlockSize: pick(d, 8, 24, 100, 1000, 4096, 5000, replica.VariableSize, replica.VariableSize), Replicas: pick(d, 0, 1, 2, 2, 2, 3),
+		RangeBytes: pick(d, 0, 500, 1500, 4096, 9000), Placement: pick(d, layout.Permuted, layout.Plain),
+		NoChecksums: d.oneIn(6), Keep: pick(d, 0, 1, 2, 3), DetectChanges: d.oneIn(3),
+	}
+	if spills {
+		c.SpillDir = "spills"
+	}
+	return c
+}
+
+func (d dice) traits() sim.Traits {
+	t := sim.Traits{
+		ReportsDeaths: !d.oneIn(3), Pins: d.oneIn(3), Threads: d.oneIn(2), Immediate: d.oneIn(3), Emulated: d.oneIn(2),
+		EagerBytes: pick(d, 0, 256, 1<<20), OpenMessages: pick(d, 2, 5, 0), PageBytes: pick[uint64](d, 1024, 4096), SpaceBytes: 4 << 20,
+	}
+	t.Fragile = t.ReportsDeaths && d.oneIn(3)
+	return t
+}
+
+func (d dice) launch(plan Plan, traits sim.Traits, restart bool) Launch {
+	ranks, nodes := pick(d, 1, 2, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7), 1+d.IntN(5)
+	l := Launch{Traits: traits, Spares: min(pick(d, 0, 0, 1, 2), ranks-1), Repairs: !d.oneIn(3)}
+	l.Resigns = traits.ReportsDeaths && l.Spares > 0 && d.oneIn(8)
+	for range ranks {
+		l.Nodes = append(l.Nodes, d.IntN(nodes))
+	}
+	if d.oneIn(2) {
+		slices.Sort(l.Nodes)
+	}
+	for store := range plan.Stores {
+		if restart && !d.oneIn(8) {
+			l.Script = append(l.Script, Op{Kind: Restore, Store: store}, Op{Kind: Load, Store: store})
+		} else {
+			l.Script = append(l.Script, Op{Kind: Submit, Store: store, Bytes: d.bytes()})
+		}
+	}
+	for range 2 + d.IntN(9) {
+		l.Script = append(l.Script, d.op(plan, ranks))
+	}
+	l.Script = append(l.Script, Op{Kind: LoadAll})
+	faults := pick(d, 0, 1, 1, 2, 2, 3)
+	if !traits.ReportsDeaths {
+		faults = pick(d, 0, 0, 1, 2)
+	}
+	for i := range faults {
+		f := Fault{
+			Kind: pick(d, KillRank, KillRank, KillRank, KillRank, KillNode, Starve), Rank: fabric.WorldRank(d.IntN(ranks)),
+			From: d.IntN(len(l.Script)+1) - 1, Step: d.IntN(pick(d, 10, 30, 60)),
+		}
+		if i > 0 && d.oneIn(2) {
+			f.From = FromPrevious
+		}
+		l.Faults = append(l.Faults, f)
+	}
+	return l
+}
+
+func (d dice) bytes() int { return 1 + d.IntN(pick(d, 200, 6000, 6000, 20000, 40000)) }
+
+func (d dice) op(plan Plan, ranks int) Op {
+	op := Op{Store: d.IntN(len(plan.Stores)), Rank: fabric.WorldRank(d.IntN(ranks)), Unbounded: d.oneIn(3)}
+	op.Kind = pick(d, Submit, Submit, Submit, Start, Start, Start, Load, Load, LoadAll, Repair, Scrub, Agree, Die, Dismiss, Rot, Misplace, Stall)
+	if d.oneIn(4) && plan.Stores[op.Store].SpillDir != "" || d.oneIn(100) {
+		op.Kind = pick(d, Spill, Spill, Spill, Flush, Flush, Restore)
+	}
+	switch op.Kind {
+	case Submit, Start:
+		if op.Bytes = pick(d, 0, 0, d.bytes()); d.oneIn(8) {
+			op.Twist = pick(d, Refuses, Omits, Cancels, GivesUp)
+		}
+	case Repair, Scrub, Spill, Flush:
+		if d.oneIn(16) {
+			op.Twist = pick(d, Cancels, GivesUp)
+		}
+	}
+	return op
+}
