@@ -159,8 +159,13 @@ func release(g *group, flags uint16) (err error) {
 	if err != nil {
 		return err
 	}
+	if g.windows.stranded && (finished || g.estate == nil) {
+		g.site.Arena.Trim(nil)
+	}
 	err = g.estate.close(finished)
-	dropArena(g)
+	if !g.windows.stranded {
+		dropArena(g)
+	}
 	if g.control != nil && g.control != g.all {
 		err = errors.Join(err, g.control.Free())
 	}

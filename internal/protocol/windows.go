@@ -23,6 +23,9 @@ type windows struct {
 	older   []*exposure
 	// stale says that an adapter holds pages that the arena no longer has.
 	stale bool
+	// stranded says that a window may have been made and never used. Not all ranks
+	// need have it, so it cannot be freed.
+	stranded bool
 
 	made                  uint64
 	freedGets, freedBytes uint64
@@ -95,6 +98,7 @@ func (w *windows) widen(c call, bytes uint64) error {
 	}
 	e, err := w.expose(c.wait, c.control, c.workers, w.site.Arena.RoundUp(bytes))
 	if err := c.vote(err); err != nil {
+		w.stranded = true
 		return err
 	}
 	old := w.current
