@@ -114,7 +114,7 @@ func (w *window) Get(ctx context.Context, batch []fabric.Access) error {
 			p.Cost.Gets++
 			p.Cost.GetBytes += len(a.Data)
 		}
-		if w.Immediate(a.Rank) {
+		if w.Immediate(a.Rank) && !p.knowsDead(w.comm.members[a.Rank]) {
 			w.touch(a.Rank)
 		} else if i == 0 || batch[i-1].Rank != a.Rank {
 			if err := w.travel(ctx, a.Rank); err != nil {

@@ -224,13 +224,12 @@ func death(r *Rank, comm fabric.Comm) {
 		r.equal("damaged", r.Host.Damaged(), true)
 		r.fails("a receive from the dead", r.exchange(quiet, 2, append(ring, fabric.Message{Data: make([]byte, 1), Peer: Victim})...), fault.ErrRankFailed)
 		r.ok(quiet.Err())
-		if !w.Immediate(Victim) {
-			err := w.Get(background, []fabric.Access{{Data: make([]byte, 8), Rank: Victim}})
-			r.fails("a get from the dead", err, fault.ErrRankFailed)
-			failure, _ := errors.AsType[*fabric.PeerError](err)
-			r.equal("it names the holder", failure != nil && failure.Rank == Victim, true)
-		}
-		_, err := comm.Allgather(background, nil)
+		// Even if its memory can still be read: a version may have committed before its copies were complete.
+		err := w.Get(background, []fabric.Access{{Data: make([]byte, 8), Rank: Victim}})
+		r.fails("a get from the dead", err, fault.ErrRankFailed)
+		failure, _ := errors.AsType[*fabric.PeerError](err)
+		r.equal("it names the holder", failure != nil && failure.Rank == Victim, true)
+		_, err = comm.Allgather(background, nil)
 		r.fails("a collective", err, fault.ErrRankFailed)
 		r.fails("Err", comm.Err(), fault.ErrRankFailed)
 		r.equal("agreed flags", r.agree(comm, ^uint16(1<<me)), uint16(0xfff4))

@@ -84,7 +84,7 @@ func (r *rank) anySlow() bool {
 }
 
 // matches reports whether got is the requested blocks. A stream stops short of a
-// loss. Otherwise a lost block is zeros, or nothing if its size is lost too.
+// loss, though it may have passed the same block before. Otherwise a lost block is zeros, or nothing if its size is lost too.
 func (v *version) matches(got []byte, request, lost []replica.Range, streamed bool) bool {
 	if len(lost) == 0 {
 		for _, run := range request {
@@ -99,15 +99,15 @@ func (v *version) matches(got []byte, request, lost []replica.Range, streamed bo
 	for _, run := range request {
 		for block := run.First; block < run.End(); block++ {
 			one := replica.Range{First: block, Count: 1}
-			switch {
-			case !ranges.Overlap(lost, one):
+			if streamed || !ranges.Overlap(lost, one) {
 				want = append(want, v.bytes(one)...)
-			case streamed:
-				return bytes.HasPrefix(want, got)
-			default:
+			} else {
 				want = append(want, make([]byte, len(v.bytes(one)))...)
 			}
 		}
+	}
+	if streamed {
+		return bytes.HasPrefix(want, got)
 	}
 	if v.store.config.BlockSize == replica.VariableSize {
 		got, want = bytes.ReplaceAll(got, []byte{0}, nil), bytes.ReplaceAll(want, []byte{0}, nil)

@@ -48,6 +48,7 @@ type rank struct {
 	pending *pending
 
 	phase, call string // that it is in: the store's, and the fabric's
+	entered     time.Duration
 
 	had []*version // the newest of each store, at its last audit
 
@@ -74,7 +75,7 @@ func (r *rank) failf(format string, args ...any) {
 }
 
 func (r *rank) enter(phase string) {
-	if r.phase = phase; r.Log != nil {
+	if r.phase, r.entered = phase, r.cluster.Now(); r.Log != nil {
 		r.p.Logf("== %s", phase)
 	}
 }
@@ -258,11 +259,23 @@ func (r *rank) recover(dismissed ...fabric.WorldRank) (working, trouble bool) {
 			return false, false
 		case r.interrupted(err):
 			r.giveUp(err)
+		case errors.Is(err, fault.ErrStalled) && r.ReportsDeaths && len(lost) > 0 && r.keptWaiting():
+			r.impatient = true
+			r.giveUp(err)
 		case errors.Is(err, fault.ErrNoMemory) && r.starved:
 		default:
 			r.failf("%v", err)
 		}
 	}
+}
+
+// keptWaiting reports whether a recovery may have taken so long that a dismissed
+// rank counts as frozen.
+func (r *rank) keptWaiting() bool {
+	return slices.ContainsFunc(r.ranks, func(other *rank) bool {
+		late := other.working && other.phase != phaseRecover && other.phase != phaseClose || other.entered > r.entered+getLimit/10
+		return late || r.process(other.id).Dead()
+	})
 }
 
 func (r *rank) newestNumber() (sum uint64) {
@@ -336,7 +349,7 @@ func (r *rank) close() {
 	default:
 		r.failf("%v", err)
 	}
-	if left := r.p.Resident(); len(left) > 0 && !r.troubled && !r.starved {
+	if left := r.p.Resident(); len(left) > 0 && !r.troubled && !r.starved && !r.impatient {
 		r.failf("%d runs of pages are left", len(left))
 	}
 }

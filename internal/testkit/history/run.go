@@ -245,7 +245,9 @@ func (j *job) departure() {
 	for _, r := range j.ranks {
 		j.process(r.id).Wake()
 	}
-	if !j.ReportsDeaths && j.newest != nil && !slices.ContainsFunc(j.newest.workers, func(id fabric.WorldRank) bool { return !j.process(id).Dead() }) {
+	if !j.ReportsDeaths && j.newest != nil && !slices.ContainsFunc(j.newest.workers, func(id fabric.WorldRank) bool {
+		return !j.process(id).Dead() && (!j.ranks[id].dismissed || !j.ranks[id].closing)
+	}) {
 		j.cluster.KillJob()
 	}
 }
