@@ -13,7 +13,7 @@ program module_test
   type(rmastore_range), allocatable :: ranges(:)
   integer(int64), target :: values(n)
   integer(int64) :: got(3*n), number, i
-  integer :: rank, comm, ierror
+  integer :: rank, comm, derived, ierror
   integer, allocatable :: list(:)
 
   call MPI_Init(ierror)
@@ -37,6 +37,14 @@ program module_test
     call rmastore_await(store, comm, ierror)
   else
     call before_loss()
+    call MPI_Comm_dup(comm, derived, ierror)
+    call rmastore_register_comm(store, derived, ierror)
+    call ok(.true., 'register')
+    call rmastore_agree(store, RMASTORE_OK, ierror)
+    if (all([rank == 0, rmastore_detects_deaths()])) then ! only the others' recovery can end this
+      call MPI_Recv(number, 1, MPI_INTEGER8, 2, 0, derived, MPI_STATUS_IGNORE, ierror)
+      call need(ierror /= MPI_SUCCESS, 'revocation')
+    end if
     call rmastore_recover(store, comm, ierror, lost=[1])
   end if
   if (rank == 1) then
