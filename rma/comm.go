@@ -174,10 +174,13 @@ func (c *Comm) Subset(ranks []int) (*Comm, error) {
 	}
 	var out C.rma_comm
 	subset, err := newComm(C.rma_subset(c.c.handle, &list[0], C.int(len(list)), subsetTag, &out), &out)
-	if err == nil && !info.ULFM && c.revoked.Load() {
-		return subset, subset.succeed(c)
+	if err != nil || info.ULFM {
+		return c.derive(subset), c.spread(err)
 	}
-	return c.derive(subset), c.spread(err)
+	if err := subset.succeed(c); err != nil {
+		return nil, err
+	}
+	return subset, nil
 }
 
 // Revoke makes collectives on c, and on what was derived from it, fail with

@@ -41,6 +41,22 @@ func TestRevokingReachesDescendantsOnly(t *testing.T) {
 	})
 }
 
+func TestSubsetOfWhatOneRankHasRevoked(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	if mpitest.Launcher(t).ULFM {
+		t.Skip("under ULFM a revocation reaches all ranks")
+	}
+	onRanks(t, mpitest.Job{Ranks: 2}, func(t *testing.T, world *rma.Comm) {
+		if world.Rank() == 0 {
+			ok(t, world.Revoke())
+		}
+		subset, err := world.Subset([]int{1, 0})
+		ok(t, err)
+		ok(t, world.Revoke())
+		ok(t, subset.Barrier(ctx))
+	})
+}
+
 // Rank 0 stands for one on which making the communicator failed: it does not revoke it.
 func TestAnotherRanksRevocationIsInherited(t *testing.T) {
 	mpitest.NeedULFM(t)

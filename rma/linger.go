@@ -5,6 +5,7 @@ package rma
 import "C"
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"strconv"
@@ -68,10 +69,21 @@ func (f *farewell) leave() {
 	}
 }
 
-// succeed notes that c holds the survivors of the revoked communicator old. It is collective.
+// succeed relates c, a subset of old in a job without ULFM, to old. If all of c's
+// ranks have revoked old, they are its survivors. It is collective, since there
+// a rank does not hear of another's revocation.
 func (c *Comm) succeed(old *Comm) error {
-	if !lingers() {
-		return nil
+	const intactFlag, revokedFlag = 1, 2
+	mine := uint16(intactFlag)
+	if old.revoked.Load() {
+		mine = revokedFlag
+	}
+	all, err := c.Agree(context.Background(), mine)
+	if all == intactFlag {
+		old.derive(c)
+	}
+	if err != nil || all != revokedFlag || !lingers() {
+		return err
 	}
 	var private C.rma_comm
 	if err := check(C.rma_dup(c.c.handle, &private)); err != nil {

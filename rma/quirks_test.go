@@ -49,7 +49,7 @@ func TestBatchesAreCompleteOnReturn(t *testing.T) {
 }
 
 func putAndGetScattered(t *testing.T, comm *rma.Comm) {
-	const slots, slotBytes, rounds = 400, 9000, 8
+	const slots, slotBytes, rounds = 400, 9000, 3
 	memory, err := rma.Alloc(slots * slotBytes)
 	ok(t, err)
 	window, err := comm.Expose(ctx, memory)
@@ -59,11 +59,9 @@ func putAndGetScattered(t *testing.T, comm *rma.Comm) {
 		// Each slot of a rank has one writer, which then reads it back.
 		random := rand.New(rand.NewPCG(round, 0))
 		puts, gets := make([]rma.Access, slots), make([]rma.Access, slots)
-		shifts := make([]int, slots)
 		for slot := range puts {
-			shifts[slot] = random.IntN(size)
 			offset, bytes := uint64(slot*slotBytes), 1+random.Uint64N(slotBytes)
-			puts[slot] = rma.Access{Data: pattern.New(round, offset, bytes), Rank: (me + shifts[slot]) % size, Offset: offset}
+			puts[slot] = rma.Access{Data: pattern.New(round, offset, bytes), Rank: (me + random.IntN(size)) % size, Offset: offset}
 			gets[slot] = rma.Access{Data: make([]byte, bytes), Rank: puts[slot].Rank, Offset: offset}
 		}
 		ok(t, window.Put(puts...))
@@ -76,11 +74,18 @@ func putAndGetScattered(t *testing.T, comm *rma.Comm) {
 		for _, put := range slices.Backward(puts) {
 			ok(t, pattern.Check(memory[put.Offset:][:len(put.Data)], round, put.Offset))
 		}
-		ok(t, window.Get(ctx, gets...))
-		for _, get := range slices.Backward(gets) {
-			ok(t, pattern.Check(get.Data, round, get.Offset))
+		for range 12 {
+			for _, get := range gets {
+				clear(get.Data)
+			}
+			ok(t, window.Get(ctx, gets...))
+			for slot, get := range slices.Backward(gets) {
+				if !slices.Equal(get.Data, memory[get.Offset:][:len(get.Data)]) { // every rank's is the same
+					t.Fatalf("slot %d had not arrived from rank %d", slot, get.Rank)
+				}
+			}
+			ok(t, comm.Barrier(ctx))
 		}
-		ok(t, comm.Barrier(ctx))
 	}
 	ok(t, window.Free())
 }

@@ -45,6 +45,7 @@ var cNames = strings.NewReplacer(
 	"BlockSize", "block_size", "VariableSize", "RMASTORE_VARIABLE_SIZE", "Replicas", "replicas", "Keep", "keep",
 	"RangeBytes", "range_bytes", "SpillDir", "spill_dir", "Spares", "spares", "Domain", "domain",
 	"LinkGbps", "link_gbps", "ReserveBytes", "reserve_bytes", "Timeout", "timeout_seconds",
+	"ResidentDir", "resident_dir", "Resident", "resident",
 	"NoChecksums", "RMASTORE_NO_CHECKSUMS", "DetectChanges", "RMASTORE_DETECT_CHANGES",
 	"Sizes", "sizes", "Data", "data", "call Recover", "call rmastore_recover", "Await", "rmastore_await",
 )

@@ -74,6 +74,13 @@ func compile(t *testing.T, source string, flags ...string) string {
 // all others succeed.
 func run(t *testing.T, job launch.Job, dies ...int) string {
 	t.Helper()
+	output, _ := runForBoth(t, job, dies...)
+	return output
+}
+
+// runForBoth also returns the job's standard error.
+func runForBoth(t *testing.T, job launch.Job, dies ...int) (output, messages string) {
+	t.Helper()
 	if len(dies) > 0 {
 		mpitest.NeedSurvival(t)
 	}
@@ -85,5 +92,5 @@ func run(t *testing.T, job launch.Job, dies ...int) string {
 	if err != nil || !result.Success() || !slices.Equal(result.Killed(), dies) {
 		t.Fatalf("%v: %v (error: %v); expected to die: %v\n%s%s", job.Program, result, err, dies, &stdout, &stderr)
 	}
-	return strings.TrimSpace(stdout.String())
+	return strings.TrimSpace(stdout.String()), stderr.String()
 }

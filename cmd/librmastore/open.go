@@ -46,6 +46,8 @@ func readConfig(given *C.rmastore_config) (config engine.Config, background bool
 		LinkGbps:      float64(c.link_gbps),
 		Timeout:       time.Duration(math.Ceil(timeout)),
 		ReserveBytes:  uint64(c.reserve_bytes),
+		Resident:      C.GoString(c.resident),
+		ResidentDir:   C.GoString(c.resident_dir),
 	}
 	if c.flags&C.RMASTORE_PLAIN_PLACEMENT != 0 {
 		config.Placement = layout.Plain

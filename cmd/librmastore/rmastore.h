@@ -121,6 +121,11 @@ typedef struct rmastore_config {
     double link_gbps;       /* the rate of this node's ports together: discovered */
     double timeout_seconds; /* under ULFM, how long a silent holder is waited for: 30 */
     uint64_t reserve_bytes; /* memory exposed from the start, so that growing needs no new window */
+    /* A name for the store within its job, which keeps its copies in files in each node's memory, where
+     * they outlive the job: see rmastore_restore. Under `rmastore run --restarts`, or with RMASTORE_JOB
+     * in the environment, the copies are resident with or without it. */
+    const char *resident;
+    const char *resident_dir; /* node-local, for those files: $RMASTORE_RESIDENT_DIR, or /dev/shm */
 } rmastore_config;
 
 /* Makes an empty store over the ranks of parent, which is left as it is.
@@ -238,7 +243,7 @@ int rmastore_progress(void);
 
 /* The data of one submit. */
 typedef struct rmastore_version {
-    uint64_t number; /* counts from 1, or on from the spills in spill_dir */
+    uint64_t number; /* counts from 1, or on from what an earlier job has left */
     uint64_t blocks; /* of all ranks together */
     uint64_t bytes;
     int replicas; /* 0 for a version that is on disk only */
@@ -307,7 +312,7 @@ typedef struct rmastore_scrub_report {
 /* Verifies every copy and mends bad ones. Collective. report is optional. */
 int rmastore_scrub(rmastore_t *store, rmastore_scrub_report *report);
 
-/* ---- Disk ---- */
+/* ---- Disk, and restarts ---- */
 
 /* Starts writing a version to spill_dir in the background. Collective. Once
  * that is complete, loads fall back to it and a new job can restore it. */
@@ -316,11 +321,18 @@ int rmastore_spill(rmastore_t *store, uint64_t version);
 /* Waits until the spill is complete on disk, or says why not. Collective. */
 int rmastore_flush(rmastore_t *store);
 
-/* Makes the newest good spill in spill_dir the version of an empty store,
- * whatever number of ranks wrote it. Collective. rmastore_owned then gives an
- * even share. With no good spill the result is RMASTORE_ERR_NO_VERSION.
+/* Makes the newest whole version that an earlier job has left, in resident copies
+ * or in spill_dir, the version of an empty store, whatever number of ranks wrote
+ * it. Collective. rmastore_owned then gives this rank's old blocks if the copies
+ * are resident and the job has as many ranks, and otherwise an even share.
+ * Submit again, or call rmastore_repair, to have as many copies as before.
  *
- * *skipped gets a line for each newer spill that was passed over, or "": show
+ * RMASTORE_ERR_NO_VERSION means a first run. If a version was completed and none
+ * is whole, the result is RMASTORE_ERR_LOST for resident copies and
+ * RMASTORE_ERR_DISK for spills. A store that has neither resident copies nor a
+ * spill_dir gives RMASTORE_ERR_INVALID.
+ *
+ * *skipped gets a line for each newer version that was passed over, or "": show
  * it to the user. It lasts as a list does. Both outputs are optional. */
 int rmastore_restore(rmastore_t *store, uint64_t *version, const char **skipped);
 

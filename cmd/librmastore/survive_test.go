@@ -80,3 +80,13 @@ func TestTheLauncherOfAnotherMPIIsRefused(t *testing.T) {
 		t.Errorf("%v\n%s", err, output)
 	}
 }
+
+// Fortran leaves the copies, and C takes them, so both must pass the same fields on.
+func TestANamedStoreOutlivesItsJob(t *testing.T) {
+	dir := t.TempDir()
+	run(t, launch.Job{Ranks: 3, Program: []string{compile(t, "testdata/leave.f90"), dir}})
+	if left, _ := os.ReadDir(dir); len(left) == 0 {
+		t.Fatal("resident_dir is empty")
+	}
+	run(t, launch.Job{Ranks: 2, Program: []string{compile(t, "testdata/inherit.c"), dir}})
+}

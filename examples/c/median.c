@@ -2,6 +2,7 @@
 //
 //     mpicc median.c $(pkg-config --cflags --libs rmastore) -o median
 //     rmastore run -n 4 -- ./median 2     # rank 2 dies by SIGKILL on the way
+//     rmastore run -n 4 --restarts 1 -- ./median 2     # and the job starts again, on any MPI
 #include <inttypes.h>
 #include <rmastore.h>
 #include <signal.h>
@@ -46,25 +47,44 @@ static void recover(const int *lost, size_t lost_count) {
     check(code);
 }
 
+// Takes the values from the memory of the job before this one, or else makes and
+// submits them. It returns how many there are in all.
+static int64_t begin(int rank, int ranks, int *resumed) {
+    int code = rmastore_restore(store, NULL, NULL);
+    if (code == RMASTORE_ERR_INVALID && !getenv("RMASTORE_JOB")) code = RMASTORE_ERR_NO_VERSION; // no copies are resident
+    if (!(*resumed = code != RMASTORE_ERR_NO_VERSION)) {
+        int64_t first = (int64_t)rank * PER_RANK;
+        resize(PER_RANK);
+        for (int64_t id = first; id < first + PER_RANK; id++) values[id - first] = id * id % MODULUS;
+        check(rmastore_submit(store, first, values, count * sizeof *values, NULL));
+        return (int64_t)ranks * PER_RANK;
+    }
+    const rmastore_version *versions;
+    size_t kept;
+    check(code);
+    check(load_owned());
+    check(rmastore_repair(store)); // they are never submitted again, and some copies may be gone
+    check(rmastore_versions(store, &versions, &kept));
+    if (rank == 0) fputs("median: resumed\n", stderr);
+    return versions[kept - 1].blocks;
+}
+
 int main(int argc, char **argv) {
-    int rank, ranks, victim = argc > 1 ? atoi(argv[1]) : -1;
+    int rank, ranks, resumed, victim = argc > 1 ? atoi(argv[1]) : -1;
     MPI_Init(&argc, &argv);
     rmastore_config config = {.struct_size = sizeof config, .block_size = sizeof *values};
     check(rmastore_open(MPI_COMM_WORLD, &config, &store, &comm));
     MPI_Comm_rank(comm, &rank);
     MPI_Comm_size(comm, &ranks);
-
-    int64_t first = (int64_t)rank * PER_RANK, total = (int64_t)ranks * PER_RANK;
-    resize(PER_RANK);
-    for (int64_t id = first; id < first + PER_RANK; id++) values[id - first] = id * id % MODULUS;
-    check(rmastore_submit(store, first, values, count * sizeof *values, NULL));
+    int64_t total = begin(rank, ranks, &resumed);
 
     // Bisect for the lowest number that half of the values do not exceed.
     int64_t low = 0, high = MODULUS;
     for (int step = 0; low < high; step++) {
-        int rehearsal = step == FATAL_STEP && victim >= 0;
+        int rehearsal = step == FATAL_STEP && victim >= 0 && !resumed;
         if (rehearsal && rank == victim) raise(SIGKILL);
-        int declared = rehearsal && !rmastore_detects_deaths(); // then the survivors must be told
+        // The survivors must be told, unless MPI does that or the job is to start again.
+        int declared = rehearsal && !rmastore_detects_deaths() && !getenv("RMASTORE_JOB");
 
         int64_t middle = (low + high) / 2, below = 0;
         for (size_t i = 0; i < count; i++) below += values[i] <= middle;

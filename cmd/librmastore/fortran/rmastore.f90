@@ -66,6 +66,8 @@ module rmastore
     real(c_double) :: link_gbps = 0
     real(c_double) :: timeout_seconds = 0
     integer(c_int64_t) :: reserve_bytes = 0
+    character(256) :: resident = ''
+    character(4096) :: resident_dir = ''
   end type
 
   type, bind(c), public :: rmastore_range

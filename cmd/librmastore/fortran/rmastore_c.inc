@@ -9,10 +9,11 @@
     type(c_ptr) :: domain
     real(c_double) :: link_gbps, timeout_seconds
     integer(c_int64_t) :: reserve_bytes
+    type(c_ptr) :: resident, resident_dir
   end type
 
   type :: c_strings
-    character(kind=c_char), allocatable :: spill_dir(:), domain(:)
+    character(kind=c_char), allocatable :: spill_dir(:), domain(:), resident(:), resident_dir(:)
   end type
 
   ! A call that fails leaves it empty.

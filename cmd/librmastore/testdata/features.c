@@ -121,6 +121,17 @@ static void disk(const char *dir) {
     OK(rmastore_close(store));
 }
 
+// A program built against the first header passes a shorter one.
+static void first_header(void) {
+    rmastore_config config = {.struct_size = offsetof(rmastore_config, resident), .block_size = 8};
+    rmastore_t *store;
+    CHECK(config.struct_size == 80);
+    memset(&config.resident, 0xff, sizeof config - config.struct_size);
+    OK(rmastore_open(MPI_COMM_WORLD, &config, &store, NULL));
+    OK(submit(store, 1));
+    OK(rmastore_close(store));
+}
+
 // A program built against a later header passes longer structs.
 static void later_header(void) {
     struct { rmastore_config known; uint64_t added; } config = {{.struct_size = sizeof config, .block_size = 8}, 1};
@@ -141,6 +152,7 @@ int main(int argc, char **argv) {
     incremental(0, RMASTORE_ONLY_CHANGED);
     incremental(RMASTORE_DETECT_CHANGES | RMASTORE_PLAIN_PLACEMENT | RMASTORE_NO_CHECKSUMS, 0);
     shapes();
+    first_header();
     later_header();
     disk(argv[1]);
 
