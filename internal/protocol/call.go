@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -102,9 +103,24 @@ func (c call) count(b ballot) error {
 	return err
 }
 
-// firstError returns the error of the lowest rank that has one of its own. Ranks
-// that have that very error keep theirs, with any type that could not travel.
+// firstError returns the error of the lowest rank that has one of its own. A death
+// may keep that from some ranks only, so all then report the death.
 func (c call) firstError(comm fabric.Comm, mine error) error {
+	first, failure := c.gatherError(comm, mine)
+	if !c.host.Facts().ReportsDeaths || failure != nil && c.wait.Err() != nil {
+		return cmp.Or(failure, first)
+	}
+	flags, err := fabric.Agree(c.wait, comm, flagsFor(failure))
+	if err == nil && flags&flagNoDeath == 0 {
+		revoke(c.user, c.control, comm)
+		err = errDeath
+	}
+	return cmp.Or(err, failure, first)
+}
+
+// gatherError is firstError as far as this rank knows. Ranks that have that very
+// error keep theirs, with any type that could not travel.
+func (c call) gatherError(comm fabric.Comm, mine error) (first, failure error) {
 	var report, digest []byte
 	if mine != nil && !errors.Is(mine, errElsewhere) {
 		report = errwire.Encode(mine)
@@ -113,26 +129,26 @@ func (c call) firstError(comm fabric.Comm, mine error) error {
 	// A report may list millions of lost ranges, so only the chosen one is sent.
 	digests, err := comm.Allgather(c.wait, digest)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	rank := slices.IndexFunc(digests, func(d []byte) bool { return len(d) > 0 })
 	if rank < 0 {
-		return errElsewhere
+		return errElsewhere, nil
 	}
 	if !slices.ContainsFunc(digests, func(d []byte) bool { return !slices.Equal(d, digest) }) {
-		return mine
+		return mine, nil
 	}
 	if rank != comm.Rank() {
 		report = nil
 	}
 	reports, err := comm.Allgather(c.wait, report)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if !slices.Equal(digest, digests[rank]) {
 		mine = errwire.Decode(reports[rank])
 	}
-	return fmt.Errorf("rank %d: %w", rank, mine)
+	return fmt.Errorf("rank %d: %w", rank, mine), nil
 }
 
 // interrupt takes this rank out of step for good, and tells the others if the
