@@ -146,3 +146,25 @@ func TestCopyInAnotherPlaceIsNeverServed(t *testing.T) {
 		t.Error("the scrub has mended nothing")
 	}
 }
+
+// A context that ends fails the call on all ranks or on none, with its own error.
+func TestCancellationAtEveryStep(t *testing.T) {
+	for _, plan := range []Plan{shapes(true)[1], shapes(false)[2]} {
+		plan.Launches[0].Script = []Op{first, {Kind: Submit, Bytes: 9000}, loadAll}
+		atEveryStep(t, plan, 0, 1, 1, func(f Fault) {
+			f.Kind = Cancel
+			if check(t, plan.with(0, f), Options{}).Counts[Finished] != 1 {
+				t.Fatalf("with %+v, the job has not finished", f)
+			}
+		})
+	}
+}
+
+// The text of an error travels after the vote, so a death could keep it from some ranks.
+func TestDeathAtEveryStepOfAFailingCall(t *testing.T) {
+	for _, plan := range shapes(true)[2:4] {
+		plan.Launches[0].Script = slices.Concat([]Op{first, {Kind: Submit, Rank: 1, Twist: Refuses}}, sequel)
+		plan = plan.with(0, Fault{Kind: Starve, Rank: 2, From: FromOpen})
+		atEveryStep(t, plan, 0, FromOpen, 1, func(death Fault) { check(t, plan.with(0, death), Options{}) })
+	}
+}

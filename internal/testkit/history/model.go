@@ -1,14 +1,11 @@
 package history
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
-	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/base/ranges"
-	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/protocol"
 	"github.com/rmastore/rmastore/internal/replica"
 )
@@ -19,8 +16,9 @@ var background = context.Background()
 type storeModel struct {
 	index    int
 	config   protocol.Config
-	attempts int
-	// returned is the last version whose submit has returned on any rank.
+	attempts []*version
+	// returned is the last version that a submit or a restore has returned on any
+	// rank, unless a job has closed the store since.
 	returned *version
 	// spills lists the versions that any rank has asked to spill, and spilling is
 	// the one that the next Flush is for.
@@ -31,46 +29,19 @@ type storeModel struct {
 // A version is one attempt to submit, whether it commits or not.
 type version struct {
 	content
-	store      *storeModel
-	order      int               // among the store's attempts
-	given      [][]replica.Range // by rank
-	submitters []fabric.WorldRank
+	store  *storeModel
+	order  int // among the store's attempts
+	author *team
+	given  [][]replica.Range // by rank
 
 	summary replica.Summary // once any rank has it
 	flushed bool
+	// adopted says that the job reads it where an earlier one left it.
+	adopted, moved bool
 	placement
+	// legacies has every placement that a later job may have to rely on.
+	legacies []placement
 }
-
-// A placement is where a version's copies were after its submit or its last repair.
-// It has two opinions on what may be lost, and a loss needs both: the promise that
-// fewer deaths than copies lose nothing, and the store's own list of holders.
-type placement struct {
-	job     *job
-	members []fabric.WorldRank
-	copies  int
-	doomed  bool   // some blocks may have had no good copy before
-	spans   []span // nil where holders are not to be had
-}
-
-type span struct {
-	replica.Range
-	holders []fabric.WorldRank
-	doomed  bool
-}
-
-// unfit counts the ranks whose copies cannot be relied on.
-func (p *placement) unfit(ids []fabric.WorldRank) (count int) {
-	for _, id := range ids {
-		if r := p.job.ranks[id]; r.lost || r.tainted || p.job.process(id).Dead() {
-			count++
-		}
-	}
-	return count
-}
-
-func (p *placement) short() bool { return p.doomed || p.unfit(p.members) >= p.copies }
-
-func (p *placement) bare(s span) bool { return s.doomed || p.unfit(s.holders) == len(s.holders) }
 
 // onDisk reports whether v has a spill that no later ones can have displaced.
 func (v *version) onDisk() bool {
@@ -81,17 +52,6 @@ func (v *version) onDisk() bool {
 		}
 	}
 	return v.flushed && rivals < 2
-}
-
-// endangered reports whether any block may have no good copy in memory.
-func (v *version) endangered() bool {
-	return v.short() && (v.spans == nil || slices.ContainsFunc(v.spans, v.bare))
-}
-
-func (v *version) mayLose(run replica.Range) bool {
-	return !v.onDisk() && v.short() && !slices.ContainsFunc(v.spans, func(s span) bool {
-		return s.First < run.End() && run.First < s.End() && !v.bare(s)
-	})
 }
 
 // flushed notes the outcome of a call that waits for the spill before.
@@ -114,20 +74,39 @@ func (v *version) runs() (runs []replica.Range) {
 	return runs
 }
 
-// versionAt returns the attempt that a store's version came from, or nil if it has none.
-func (r *rank) versionAt(store int, number uint64) (v *version) {
-	var summary replica.Summary
+// identify returns the attempt that a store's version came from, or nil if it has none.
+func (r *rank) identify(store int, number uint64) (v *version, record replica.Record) {
 	if r.handles[store].At(number).Read(func(reader replica.Reader) error {
-		v, summary = r.attempts[reader.Version.ID], reader.Version.Summary
+		record = reader.Version.Record
 		return nil
 	}) != nil {
-		return nil
+		return nil, record
 	}
-	if v == nil || v.store.index != store || summary.Blocks != v.blocks() || summary.Bytes != uint64(v.length) {
-		r.failf("store %d has version %+v, which nobody submitted", store, summary)
+	v = r.attempts[record.ID]
+	if v == nil || v.store.index != store || record.Blocks != v.blocks() || record.Bytes != uint64(v.length) ||
+		v.summary.Number != 0 && v.summary.Number != record.Number {
+		r.failf("store %d has version %+v, which nobody submitted", store, record.Summary)
 	}
-	if v.job != r.job && !r.restoring {
-		r.placed(v, summary)
+	return v, record
+}
+
+// versionAt is identify, and brings the model up to date if this rank is the first
+// to see the version where it now lies.
+func (r *rank) versionAt(store int, number uint64) *version {
+	v, record := r.identify(store, number)
+	switch {
+	case v == nil:
+	case v.job != r.job:
+		r.inherit(v, record)
+	case v.summary.Number == 0:
+		r.Counts[Commits]++
+		r.placed(v, v.placement, record.Summary)
+		v.legacies = []placement{v.placement}
+	case v.adopted && !record.Adopted():
+		r.Counts[Resettled]++
+		v.adopted, v.moved = false, true
+		r.placed(v, v.legacies[len(v.legacies)-1], record.Summary)
+		v.legacies = []placement{v.placement}
 	}
 	return v
 }
@@ -141,53 +120,6 @@ func (r *rank) kept() (versions []*version) {
 		}
 	}
 	return versions
-}
-
-// placed notes a version that the first rank has just seen committed.
-func (r *rank) placed(v *version, summary replica.Summary) {
-	r.Counts[Commits]++
-	copies := min(cmp.Or(v.store.config.Replicas, defaults.Replicas), len(v.submitters), len(r.first.workers))
-	if v.summary = summary; summary.Replicas != copies {
-		r.failf("version %+v should have %d copies", summary, copies)
-	}
-	v.placement = placement{job: r.job, members: v.submitters, copies: copies}
-	// A recovery may have passed since, and struck the dead off the lists.
-	v.spans = r.holders(v, copies-v.unfit(v.members), nil)
-}
-
-// holders asks the store where v's copies are, and checks that there are enough
-// of them, unless the spans before were bare.
-func (r *rank) holders(v *version, copies int, before []span) (spans []span) {
-	if v.store.config.BlockSize == replica.VariableSize {
-		return nil
-	}
-	s := r.handles[v.store.index].At(v.summary.Number)
-	for block := uint64(0); block < v.blocks(); block = spans[len(spans)-1].End() {
-		holders, run, err := s.Holders(block)
-		if err != nil || run.First != block || run.Count == 0 {
-			r.failf("block %d is placed with %v: %v", block, run, err)
-		}
-		doomed := before != nil && v.bare(before[len(spans)])
-		if distinct := slices.Compact(slices.Sorted(slices.Values(holders))); len(distinct) < len(holders) || len(holders) < copies && !doomed {
-			r.failf("blocks %v of version %d are held by %v, and should have %d copies", run, v.summary.Number, holders, copies)
-		}
-		spans = append(spans, span{run, holders, doomed})
-	}
-	return spans
-}
-
-// repaired notes a repair that the first rank has just come out of.
-func (r *rank) repaired() bool {
-	for _, v := range r.kept() {
-		if v.summary.Replicas == 0 {
-			continue
-		}
-		founders := slices.DeleteFunc(slices.Clone(v.submitters), func(id fabric.WorldRank) bool { return !slices.Contains(r.team.workers, id) })
-		copies := min(v.summary.Replicas, len(founders))
-		v.spans = r.holders(v, copies, v.spans)
-		v.doomed, v.members, v.copies = v.short(), r.team.workers, copies
-	}
-	return true
 }
 
 // A census is the blocks that the workers own, by store.
@@ -208,10 +140,10 @@ func (r *rank) audit() {
 		var v *version
 		for i, summary := range versions {
 			older := v
-			if v = r.versionAt(store, summary.Number); summary != v.summary || i > 0 && (v.order <= older.order || summary.Number <= older.summary.Number) {
+			if v = r.versionAt(store, summary.Number); i > 0 && (v.order <= older.order || summary.Number <= older.summary.Number) {
 				r.failf("store %d has versions %v", store, versions)
 			}
-			catalogue = fmt.Appendf(catalogue, "%d:%d ", store, v.order)
+			catalogue = fmt.Appendf(catalogue, "%d:%d%v ", store, v.order, summary)
 		}
 		owned[store] = append(owned[store], s.Owned()...)
 		count, all := ranges.Count(owned[store]), ranges.Merge(slices.Clone(owned[store]))

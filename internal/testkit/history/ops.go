@@ -27,6 +27,8 @@ func (r *rank) do(op Op) (trouble bool) {
 	case Die:
 		r.die(op.Rank)
 		return r.confer(false, true)
+	case Crash:
+		r.crash()
 	case Dismiss:
 		return r.dismiss(op.Rank)
 	default:
@@ -41,6 +43,9 @@ func (r *rank) collective(op Op) (trouble bool) {
 	}
 	ctx, cancel, allowed := r.twist(op)
 	defer cancel()
+	if op.Kind != Agree {
+		r.cancel = cancel
+	}
 	store, model := r.handles[op.Store], r.stores[op.Store]
 	var err error
 	switch op.Kind {
@@ -49,10 +54,7 @@ func (r *rank) collective(op Op) (trouble bool) {
 	case Restore:
 		return r.restore(ctx, op.Store, allowed)
 	case Repair:
-		err = store.Repair(ctx)
-		if trouble = r.outcome(err, allowed...); err == nil {
-			once(r.point(), r.repaired)
-		}
+		trouble, err = r.repair(ctx, allowed)
 	case Scrub:
 		var report replica.ScrubReport
 		report, err = store.Scrub(ctx)
@@ -112,7 +114,7 @@ func (r *rank) scrubbed(report replica.ScrubReport) {
 	if report.Mended+report.Corrupt > 0 && !r.rotten {
 		r.failf("reports %+v of sound copies", report)
 	}
-	if report.Corrupt > 0 && !slices.ContainsFunc(r.kept(), (*version).endangered) {
+	if report.Corrupt > 0 && !slices.ContainsFunc(r.kept(), func(v *version) bool { return v.endangered(unreadable) }) {
 		r.failf("reports %+v, though every block has a good copy", report)
 	}
 	once(at, func() bool {
@@ -142,7 +144,7 @@ func (r *rank) spill(ctx context.Context, store int, allowed []error) (trouble b
 		model.spills = append(model.spills, v)
 	}
 	err = r.handles[store].Spill(ctx)
-	if err != nil && v != nil && v.endangered() {
+	if err != nil && v != nil && v.endangered(unreadable) {
 		allowed = append(allowed, err)
 	}
 	trouble = r.outcome(err, allowed...)
@@ -167,6 +169,16 @@ func (r *rank) stall(op Op) (trouble bool) {
 		return false
 	}
 	return r.loadAll(false, true)
+}
+
+// crash waits a while for the others, who may have gone to recover instead.
+func (r *rank) crash() {
+	at := r.point()
+	if at.arrived++; at.arrived < len(r.team.workers) {
+		r.p.Sleep(time.Second)
+	}
+	r.cluster.KillJob()
+	r.p.Die()
 }
 
 // die kills a rank at a moment when no other needs it.
@@ -225,6 +237,7 @@ func (r *rank) corrupt(op Op) {
 			continue
 		}
 		r.tainted, r.rotten = true, true
+		r.rottenNodes[r.Nodes[r.id]] = true
 	}
 }
 

@@ -19,7 +19,9 @@ type Plan struct {
 	Seed uint64
 	// Stores configures the store that Open makes, and then its siblings. Any
 	// SpillDir stands for a new directory. Replicas is cut to the number of workers.
-	Stores   []protocol.Config
+	Stores []protocol.Config
+	// Resident names the job, which turns resident copies on.
+	Resident bool
 	Launches []Launch
 }
 
@@ -63,6 +65,8 @@ const (
 	// copies with another, checksums and all.
 	Rot      OpKind = "Rot"
 	Misplace OpKind = "Misplace"
+	// Crash kills the whole job, once all workers have come to it.
+	Crash OpKind = "Crash"
 	// Stall is LoadAll while Op.Rank is outside MPI for longer than a get waits.
 	Stall OpKind = "Stall"
 )
@@ -102,6 +106,8 @@ const (
 	KillRank FaultKind = "kill the rank"
 	KillNode FaultKind = "lose the node"
 	KillJob  FaultKind = "kill the job"
+	// Cancel ends the context of the collective call that the rank is in, if any.
+	Cancel FaultKind = "cancel the call"
 	// Starve fails the rank's next request for memory.
 	Starve FaultKind = "starve the rank"
 )
@@ -122,7 +128,7 @@ type Fault struct {
 
 func (p Plan) String() string {
 	var text strings.Builder
-	fmt.Fprintf(&text, "seed %d", p.Seed)
+	fmt.Fprintf(&text, "seed %d, resident %t", p.Seed, p.Resident)
 	for i, config := range p.Stores {
 		fmt.Fprintf(&text, "\nstore %d: %+v", i, config)
 	}

@@ -29,14 +29,38 @@ func Random(seed uint64) Plan {
 	if d.oneIn(4) {
 		plan.Stores[0].ReserveBytes = pick[uint64](d, 1, 20000, 300000)
 	}
+	if plan.Resident = d.oneIn(2); plan.Resident && !d.oneIn(4) {
+		plan.Stores[0].Resident = "store"
+	}
 	launches := 1
-	if spills {
-		launches = pick(d, 1, 2)
+	if spills || plan.Resident {
+		launches = pick(d, 1, 2, 2, 3)
 	}
 	for i := range launches {
-		plan.Launches = append(plan.Launches, d.launch(plan, traits, i > 0))
+		plan.Launches = append(plan.Launches, d.launch(plan, traits, i == launches-1))
 	}
 	return plan
+}
+
+// nodes places ranks. A restart mostly has a rank on each node that is left.
+func (d dice) nodes(plan Plan) (nodes, lost []int) {
+	ranks, count := pick(d, 1, 2, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7), 1+d.IntN(5)
+	if len(plan.Launches) > 0 {
+		for _, node := range slices.Compact(slices.Sorted(slices.Values(plan.Launches[len(plan.Launches)-1].Nodes))) {
+			if d.oneIn(5) {
+				lost = append(lost, node)
+			} else if !d.oneIn(20) {
+				nodes = append(nodes, node)
+			}
+		}
+	}
+	for len(nodes) < ranks {
+		nodes = append(nodes, d.IntN(count))
+	}
+	if d.oneIn(2) {
+		slices.Sort(nodes)
+	}
+	return nodes, lost
 }
 
 func (d dice) config(spills bool) protocol.Config {
@@ -60,40 +84,41 @@ func (d dice) traits() sim.Traits {
 	return t
 }
 
-func (d dice) launch(plan Plan, traits sim.Traits, restart bool) Launch {
-	ranks, nodes := pick(d, 1, 2, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7), 1+d.IntN(5)
-	l := Launch{Traits: traits, Spares: min(pick(d, 0, 0, 1, 2), ranks-1), Repairs: !d.oneIn(3)}
+func (d dice) launch(plan Plan, traits sim.Traits, last bool) Launch {
+	l := Launch{Traits: traits, Repairs: !d.oneIn(3)}
+	l.Nodes, l.LostNodes = d.nodes(plan)
+	ranks := len(l.Nodes)
+	l.Spares = min(pick(d, 0, 0, 1, 2), ranks-1)
 	l.Resigns = traits.ReportsDeaths && l.Spares > 0 && d.oneIn(8)
-	for range ranks {
-		l.Nodes = append(l.Nodes, d.IntN(nodes))
-	}
-	if d.oneIn(2) {
-		slices.Sort(l.Nodes)
-	}
 	for store := range plan.Stores {
-		if restart && !d.oneIn(8) {
-			l.Script = append(l.Script, Op{Kind: Restore, Store: store}, Op{Kind: Load, Store: store})
+		if len(plan.Launches) > 0 && !d.oneIn(8) {
+			l.Script = append(l.Script, Op{Kind: Restore, Store: store}, Op{Kind: pick(d, Load, LoadAll, Repair), Store: store})
 		} else {
 			l.Script = append(l.Script, Op{Kind: Submit, Store: store, Bytes: d.bytes()})
 		}
 	}
-	for range 2 + d.IntN(9) {
+	for range d.IntN(pick(d, 4, 12)) {
 		l.Script = append(l.Script, d.op(plan, ranks))
 	}
-	l.Script = append(l.Script, Op{Kind: LoadAll})
+	if l.Script = append(l.Script, Op{Kind: LoadAll}); !last && !d.oneIn(8) {
+		l.Script = append(l.Script, Op{Kind: Crash})
+	}
 	faults := pick(d, 0, 1, 1, 2, 2, 3)
 	if !traits.ReportsDeaths {
 		faults = pick(d, 0, 0, 1, 2)
 	}
 	for i := range faults {
 		f := Fault{
-			Kind: pick(d, KillRank, KillRank, KillRank, KillRank, KillNode, Starve), Rank: fabric.WorldRank(d.IntN(ranks)),
+			Kind: pick(d, KillRank, KillRank, KillRank, KillRank, KillNode, Starve, Cancel), Rank: fabric.WorldRank(d.IntN(ranks)),
 			From: d.IntN(len(l.Script)+1) - 1, Step: d.IntN(pick(d, 10, 30, 60)),
 		}
 		if i > 0 && d.oneIn(2) {
 			f.From = FromPrevious
 		}
 		l.Faults = append(l.Faults, f)
+	}
+	if !last && d.oneIn(2) {
+		l.Faults = append(l.Faults, Fault{Kind: KillJob, Rank: fabric.WorldRank(d.IntN(ranks)), From: d.IntN(len(l.Script)), Step: d.IntN(40)})
 	}
 	return l
 }

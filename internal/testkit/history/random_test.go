@@ -71,7 +71,7 @@ func TestRandomHistories(t *testing.T) {
 		}
 	}
 	if *histories >= 1000 {
-		sum.require(t, Deaths, Commits, Recoveries, Promotions, Loads, Losses, Mended, Restores, Finished)
+		sum.require(t, Deaths, Commits, Recoveries, Promotions, Loads, Losses, Mended, Restores, Adoptions, Dues, Unseen, Resettled, Finished)
 	}
 }
 

@@ -46,13 +46,15 @@ type rank struct {
 
 	attempt *version // the submit that it is in
 	pending *pending
+	cancel  func() // ends the context of the collective call that it is in
 
 	phase, call string // that it is in: the store's, and the fabric's
 	entered     time.Duration
+	wipes       int // of its node, before it started
 
 	had []*version // the newest of each store, at its last audit
 
-	working, restoring, starving, slow, tainted, dismissed, closing, lost, finished bool
+	working, killed, starving, slow, tainted, dismissed, closing, lost, finished bool
 }
 
 // host notes which submit each random number belongs to.
@@ -123,7 +125,11 @@ func (r *rank) open(comm fabric.Comm) {
 		workers := comm.Size() - config.Spares
 		config.Replicas = min(config.Replicas, workers)
 		store, err := protocol.Open(host{r.p, r}, comm, config)
+		// A store is known by its ranks, and by how many were opened on them before.
 		r.comm = comm
+		if err != nil && r.stores[0].config.Resident == "" {
+			r.renamed, r.strays = true, true
+		}
 		r.outcome(err)
 		switch {
 		case err == nil:
@@ -156,6 +162,7 @@ func (r *rank) opened(all fabric.Comm, workers int) {
 			other.lost = !slices.Contains(ids, other.id)
 		}
 		r.first = r.newest
+		r.survey()
 		r.departure()
 	}
 	r.team = r.first
@@ -176,6 +183,7 @@ func (r *rank) outcome(err error, allowed ...error) bool {
 	}
 	at := r.point()
 	at.same(r, "success", err == nil)
+	at.same(r, "whether a rank has failed", errors.Is(err, fault.ErrRankFailed))
 	switch {
 	case err == nil:
 		return false
@@ -183,6 +191,9 @@ func (r *rank) outcome(err error, allowed ...error) bool {
 		return true
 	}
 	at.same(r, "error", err.Error())
+	if r.cancelled {
+		allowed = append(allowed, context.Canceled)
+	}
 	if r.starved {
 		allowed = append(allowed, fault.ErrNoMemory)
 	}
@@ -233,6 +244,12 @@ func (r *rank) recover(dismissed ...fabric.WorldRank) (working, trouble bool) {
 	lost := dismissed
 	if !r.ReportsDeaths {
 		lost = slices.Concat(r.rendezvous(), dismissed)
+	}
+	for store, s := range r.stores {
+		// The survivors may yet give up a version that only the dead saw commit.
+		if v := r.newestVersion(store); !r.ReportsDeaths && s.returned != nil && s.returned.job == r.job && s.returned != v {
+			s.returned = v
+		}
 	}
 	var dead []fabric.WorldRank
 	for _, other := range r.ranks {
@@ -339,6 +356,11 @@ func (r *rank) resume(change protocol.Change, gone []fabric.WorldRank) (trouble 
 func (r *rank) close() {
 	r.enter(phaseClose)
 	r.closing = true
+	for _, s := range r.stores {
+		if r.working {
+			s.returned = nil
+		}
+	}
 	err := r.store().Close()
 	r.p.Logf("== Close: %v", err)
 	switch {

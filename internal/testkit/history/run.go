@@ -53,7 +53,11 @@ const (
 	Loads       Event = "loads"
 	Losses      Event = "loads with a loss"
 	Mended      Event = "scrubs that mended"
-	Restores    Event = "restores"
+	Restores    Event = "restores from a spill"
+	Adoptions   Event = "restores from memory"
+	Resettled   Event = "restored versions placed anew"
+	Dues        Event = "restores that had to succeed"
+	Unseen      Event = "restores of a version whose submit had not returned"
 	Resolutions Event = "submits committed by a recovery"
 	Finished    Event = "jobs finished"
 	// These two befall a job whose MPI reports no deaths, if a rank dies while it is needed.
@@ -71,11 +75,13 @@ type history struct {
 	// attempts has every submit by each random number drawn during it, one of
 	// which becomes the version's ID.
 	attempts map[uint64]*version
+	inheritance
 }
 
 // Run runs a history, and returns the first thing in it that must not happen.
 func Run(plan Plan, options Options) (result Result, err error) {
 	h := &history{Plan: plan, Options: options, cluster: sim.New(plan.Seed), attempts: map[uint64]*version{}}
+	h.inheritance = inheritance{wipes: map[int]int{}, visited: map[int]bool{}, usedNodes: map[int]bool{}, rottenNodes: map[int]bool{}}
 	defer h.cluster.Close()
 	h.cluster.Log, h.Counts = options.Log, map[Event]int{}
 	dir := ""
@@ -113,10 +119,11 @@ func spillRoot() (string, error) {
 type job struct {
 	*history
 	Launch
-	number  int
-	ranks   []*rank
-	reached int // the last line of the script that any rank has begun
-	faults  []armedFault
+	number       int
+	ranks        []*rank
+	reached      int // the last line of the script that any rank has begun
+	faults       []armedFault
+	struckBefore int
 
 	points        map[place]*point
 	teams         map[int]*team // by communicator
@@ -124,7 +131,7 @@ type job struct {
 
 	// These excuse errors. A surprise is a death that MPI does not report, of a
 	// rank that others may need.
-	troubled, surprised, starved, rotten, impatient bool
+	troubled, surprised, starved, rotten, impatient, cancelled, renamed bool
 }
 
 type armedFault struct {
@@ -133,20 +140,26 @@ type armedFault struct {
 }
 
 func (h *history) launch(number int) error {
-	j := &job{history: h, Launch: h.Launches[number], number: number, reached: FromOpen, points: map[place]*point{}, teams: map[int]*team{}}
-	for id := range j.Nodes {
-		j.ranks = append(j.ranks, &rank{job: j, id: fabric.WorldRank(id)})
-	}
+	j := &job{history: h, Launch: h.Launches[number], number: number, struckBefore: h.Counts[Struck], reached: FromOpen, points: map[place]*point{}, teams: map[int]*team{}}
 	for _, f := range j.Launch.Faults {
 		j.faults = append(j.faults, armedFault{Fault: f})
 	}
 	for _, node := range j.LostNodes {
 		h.loseNode(node)
 	}
+	for id, node := range j.Nodes {
+		j.ranks = append(j.ranks, &rank{job: j, id: fabric.WorldRank(id), wipes: h.wipes[node]})
+		h.visited[node] = true
+	}
+	h.straysBefore = h.strays
+	name := ""
+	if h.Resident {
+		name = "job"
+	}
 	if h.Options.Steps {
 		h.Result.Steps = append(h.Result.Steps, make([][]Step, len(j.Nodes)))
 	}
-	err := h.cluster.Run(sim.Job{Traits: j.Traits, Nodes: j.Nodes, OnStep: j.onStep, Main: func(p *sim.Process, world fabric.Comm) {
+	err := h.cluster.Run(sim.Job{Traits: j.Traits, Name: name, Nodes: j.Nodes, OnStep: j.onStep, Main: func(p *sim.Process, world fabric.Comm) {
 		j.ranks[p.Rank()].main(p, world)
 	}})
 	if deadlock, is := errors.AsType[*sim.Deadlock](err); is && j.surprised && slices.ContainsFunc(deadlock.Waits, needsTheDead) {
@@ -156,6 +169,9 @@ func (h *history) launch(number int) error {
 	switch {
 	case slices.ContainsFunc(j.ranks, func(r *rank) bool { return r.finished }):
 		h.Counts[Finished]++
+		if left := h.cluster.Arenas(); err == nil && left > 0 && j.tidy() {
+			err = fmt.Errorf("%d arenas are left after Close", left)
+		}
 	case j.surprised:
 		h.Counts[GaveUp]++
 	}
@@ -163,8 +179,6 @@ func (h *history) launch(number int) error {
 }
 
 func needsTheDead(w sim.Wait) bool { return !w.Cancellable && len(w.Dead) > 0 }
-
-func (h *history) loseNode(node int) { h.cluster.LoseNode(node) }
 
 func (j *job) process(id fabric.WorldRank) *sim.Process { return j.cluster.Process(id) }
 
@@ -201,6 +215,11 @@ func (j *job) strike(kind FaultKind, r *rank) {
 	switch kind {
 	case Starve:
 		r.starving = true
+	case Cancel:
+		if r.cancel != nil {
+			j.impatient, j.cancelled = true, true
+			r.cancel()
+		}
 	case KillRank:
 		j.kill(r, !j.dispensable())
 	case KillNode:
@@ -219,6 +238,7 @@ func (j *job) kill(r *rank, needed bool) {
 	if p := j.process(r.id); !p.Dead() {
 		j.Counts[Deaths]++
 		j.troubled, j.surprised = true, j.surprised || needed && !j.ReportsDeaths && !r.lost
+		r.killed = true
 		p.Kill()
 		j.departure()
 	}

@@ -76,8 +76,9 @@ func randomRun(random *rand.Rand, blocks uint64) replica.Range {
 // newAttempt makes up the next version of a store, and who submits which blocks.
 func (r *rank) newAttempt(op Op) *version {
 	model, base := r.stores[op.Store], r.newestVersion(op.Store)
-	model.attempts++
-	v := &version{store: model, order: model.attempts, submitters: r.team.workers, given: make([][]replica.Range, len(r.team.workers))}
+	v := &version{store: model, order: len(model.attempts), author: r.team, given: make([][]replica.Range, len(r.team.workers))}
+	v.placement = r.promise(model)
+	v.legacies, model.attempts = []placement{v.placement}, append(model.attempts, v)
 	if op.Bytes == 0 && base != nil {
 		v.content = base.edited(r.random)
 		if len(base.given) == len(v.given) && r.random.IntN(4) > 0 {
@@ -225,5 +226,7 @@ func (r *rank) submitted(v *version, summary replica.Summary) {
 	if r.newestVersion(v.store.index) != v || summary != v.summary {
 		r.failf("the submit has returned %+v, which is not the newest version", summary)
 	}
-	v.store.returned = v
+	if last := v.store.returned; !r.anyClosing() && (last == nil || last.order < v.order) {
+		v.store.returned = v
+	}
 }

@@ -114,6 +114,7 @@ func (r *rank) join(change protocol.Change, gone []fabric.WorldRank) {
 	if r.teams[id] == nil {
 		r.newest = r.succeed(r.newest, change)
 		r.newest.change, r.teams[id] = said, r.newest
+		r.survey()
 		r.departure()
 	}
 	r.team, r.comm, r.passed = r.teams[id], change.Comm, 0
