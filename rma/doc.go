@@ -1,9 +1,10 @@
 // Package rma is MPI for Go programs that must outlive their ranks:
 // communicators, a few collectives, windows, off-heap memory and ULFM.
 //
-// It builds against Open MPI 4.1 or 5, or against MPICH with the build tag
-// "mpich". A binary built against Open MPI 4.1 also runs on 5, and uses ULFM
-// there when the launcher has switched it on.
+// It builds against Debian's Open MPI, against its MPICH with the build tag
+// "mpich", or against any MPI with the tag "mpicc" and that MPI's compiler as CC.
+// A binary built against Open MPI 4.1 also runs on 5, and uses ULFM there when
+// the launcher has switched it on.
 //
 // # Threads
 //

@@ -1,6 +1,7 @@
 package quirk
 
 import (
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -112,5 +113,17 @@ func TestSingletons(t *testing.T) {
 				t.Errorf("with two ranks: %v", err)
 			}
 		})
+	}
+}
+
+func TestTheManualListsEveryRow(t *testing.T) {
+	page, err := os.ReadFile("../../../docs/workarounds.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, q := range Table {
+		if !strings.Contains(string(page), "| `"+string(q.Name)+"` |") {
+			t.Errorf("docs/workarounds.md lacks %s", q.Name)
+		}
 	}
 }
