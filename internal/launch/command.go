@@ -67,8 +67,12 @@ func (a *attempt) command() (*exec.Cmd, error) {
 	}
 	cmd := exec.Command(a.launcher.Path, args...)
 	cmd.Env = append(os.Environ(), env...)
-	if where.placement != nil && job.getenv("SLURM_JOB_ID") != "" {
-		cmd.Env = narrowAllocation(cmd.Env, a.placement)
+	if where.placement != nil && a.launcher.Kind == Slurm {
+		// srun would take the shape of the whole allocation for that of the step.
+		cmd.Env = slices.DeleteFunc(cmd.Env, func(pair string) bool {
+			name, _, _ := strings.Cut(pair, "=")
+			return slices.Contains([]string{"SLURM_NNODES", "SLURM_JOB_NUM_NODES", "SLURM_NTASKS_PER_NODE"}, name)
+		})
 	}
 	return cmd, nil
 }
@@ -93,22 +97,6 @@ func hostfile(kind Kind, placement []Host) []byte {
 		}
 	}
 	return text
-}
-
-// narrowAllocation makes Slurm's variables describe the placement. Launchers,
-// and the srun that they call, would otherwise ask for nodes that are lost.
-func narrowAllocation(env []string, placement []Host) []string {
-	var names, counts []string
-	for _, host := range placement {
-		names, counts = append(names, host.Name), append(counts, strconv.Itoa(host.Slots))
-	}
-	env = slices.DeleteFunc(env, func(pair string) bool {
-		name, _, _ := strings.Cut(pair, "=")
-		return name == "SLURM_NTASKS_PER_NODE" || name == "SLURM_NTASKS" || name == "SLURM_NPROCS"
-	})
-	nodes, size := strings.Join(names, ","), strconv.Itoa(len(placement))
-	return append(env, "SLURM_NODELIST="+nodes, "SLURM_JOB_NODELIST="+nodes, "SLURM_NNODES="+size, "SLURM_JOB_NUM_NODES="+size,
-		"SLURM_TASKS_PER_NODE="+strings.Join(counts, ","))
 }
 
 // fillIn returns the arguments of a launcher that the user gave as a command.

@@ -20,10 +20,11 @@ import (
 
 // member is one host of a fleet.
 type member struct {
-	name string // empty for this host, unless it is on the list
-	home bool   // it is this host
-	link *agent.Link
-	err  error // why it has no link; it is then never tried again
+	name  string // empty for this host, unless it is on the list
+	home  bool   // it is this host
+	order int    // its place on the list
+	link  *agent.Link
+	err   error // why it has no link; it is then never tried again
 }
 
 func (m *member) String() string {
@@ -53,12 +54,12 @@ type fleet struct {
 
 func newFleet(job Job, setup agent.Setup, list []Host) *fleet {
 	f := &fleet{job: job, setup: setup, members: []*member{{home: true}}, byName: map[string]*member{}, wake: make(chan struct{}, 1)}
-	for _, host := range list {
+	for i, host := range list {
 		if home := f.members[0]; job.isThisHost(host.Name) {
-			home.name, f.byName[host.Name] = host.Name, home
+			home.name, home.order, f.byName[host.Name] = host.Name, i, home
 			continue
 		}
-		f.byName[host.Name] = &member{name: host.Name}
+		f.byName[host.Name] = &member{name: host.Name, order: i}
 		f.members = append(f.members, f.byName[host.Name])
 	}
 	return f

@@ -124,6 +124,10 @@ func (s *supervisor) run(ctx context.Context) (Result, error) {
 			result.Cause = a.explain(verdict, obstacle)
 			return result, nil
 		}
+		if s.job.getenv("SLURM_JOB_ID") != "" && s.launcher.Kind != Slurm {
+			// There mpirun goes by the allocation's order, whatever the hostfile's.
+			slices.SortFunc(next, func(a, b Host) int { return cmp.Compare(s.fleet.byName[a.Name].order, s.fleet.byName[b.Name].order) })
+		}
 		placement = next
 		s.restarts = append(s.restarts, Restarted{
 			Attempt: len(s.restarts) + 1, Cause: verdict.cause, Dead: verdict.dead, Lost: verdict.lost,

@@ -55,6 +55,10 @@ func commandLine(l Launcher, library Library, job Job, where site) (args, env []
 	s.setenv("UCX_DEBUG_SIGNO", "0")
 	// hwloc would look for X displays and GPUs at every start.
 	s.setenv("HWLOC_COMPONENTS", "-gl,-opencl")
+	if job.Restarts > 0 && job.getenv("SLURM_JOB_ID") != "" {
+		// A step that has lost a node keeps its processors until Slurm notices.
+		s.setenv("SLURM_OVERLAP", "1")
+	}
 
 	switch {
 	case l.Kind == OpenMPI:

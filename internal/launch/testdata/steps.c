@@ -1,6 +1,6 @@
-/* An MPI program that handles no failure. Every rank writes "PID HOST SIZE" to
- * DIR/ATTEMPT.RANK, and then all take steps together until DIR/finish exists or,
- * in a restart, unless DIR/stay does. Rank 0 then prints "finished".
+/* An MPI program that handles no failure. Every rank writes "HOST SIZE" to
+ * DIR/ATTEMPT.RANK, and then all take steps together until DIR/finish exists; in
+ * a restart they take none, unless DIR/stay exists. Rank 0 then prints "finished".
  *
  * A rank that finds DIR/act.RANK removes it, prints its text, and does as it says:
  * "exit", "abort" (MPI_Abort), "assert", "segv" or "kill". After SIGUSR1, SIGUSR2 or
@@ -55,7 +55,7 @@ int main(int argc, char **argv) {
 	const char *attempt = getenv("RMASTORE_ATTEMPT");
 	char host[64], text[128];
 	gethostname(host, sizeof host);
-	snprintf(text, sizeof text, "%d %s %d\n", (int)getpid(), host, size);
+	snprintf(text, sizeof text, "%s %d\n", host, size);
 	int stay = !strcmp(attempt, "0") || !access("stay", F_OK);
 	MPI_Barrier(MPI_COMM_WORLD);
 	publish(attempt, rank, text);
