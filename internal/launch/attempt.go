@@ -113,6 +113,7 @@ func (a *attempt) execute(ctx context.Context) error {
 	// The kernel takes the end of the starting thread for that of the parent, so keep it.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
+	before := a.fleet.progress()
 	if err := a.cmd.Start(); err != nil {
 		return fmt.Errorf("start %s: %w", a.launcher.Path, err)
 	}
@@ -122,6 +123,7 @@ func (a *attempt) execute(ctx context.Context) error {
 	}()
 	a.watch(ctx)
 	a.end(ctx)
+	a.progressed = a.fleet.progress() != before
 	return nil
 }
 
@@ -153,7 +155,6 @@ func (a *attempt) watch(ctx context.Context) {
 	)
 	defer func() {
 		a.noticed = time.Now()
-		a.progressed = a.progressed || a.fleet.progress() != progress
 		if a.number > 0 && !was.running {
 			a.announce(a.situation().running)
 		}
@@ -173,7 +174,7 @@ func (a *attempt) watch(ctx context.Context) {
 		case <-ticker.C:
 			idle += beat
 			if now := a.fleet.progress(); now != progress {
-				progress, idle, a.progressed = now, 0, true
+				progress, idle = now, 0
 			}
 			// After a warning the ranks spill, which may take long and commits nothing.
 			if a.job.Stall > 0 && idle >= a.job.Stall && a.warned == nil && !was.over {

@@ -20,6 +20,9 @@ const (
 	AttemptVariable = "RMASTORE_ATTEMPT"
 	// RanksVariable is the number of ranks that were started.
 	RanksVariable = "RMASTORE_RANKS"
+	// ScratchVariable names a directory on the rank's host that is emptied when
+	// the attempt ends. It is empty unless every host has one.
+	ScratchVariable = "RMASTORE_SCRATCH"
 )
 
 // command returns the launcher's command for this attempt.
@@ -40,6 +43,7 @@ func (a *attempt) command() (*exec.Cmd, error) {
 	if covered {
 		where.scratch = setup.Scratch
 	}
+	job.Env = append(job.Env, ScratchVariable+"="+where.scratch)
 	if a.placement != nil && (!job.local() || a.launcher.Kind == Other) {
 		if a.launcher.Kind != Other {
 			job.LauncherArgs = withoutHostOptions(job.LauncherArgs)
