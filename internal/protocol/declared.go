@@ -21,12 +21,12 @@ func (declared) alarm(call) bool { return false }
 
 func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
 	dead, stranger := c.identify(lost)
-	if contains(dead, c.me) && stranger == nil {
+	if contains(dead, c.me) {
+		// Others that list this rank do not talk to it, so it judges its own list.
+		if stranger != nil {
+			return Change{}, stranger
+		}
 		return Change{}, c.leave()
-	}
-	if stranger != nil {
-		// This rank stays to tell the others, even if it listed itself.
-		dead = slices.DeleteFunc(dead, func(id int) bool { return id == c.me })
 	}
 	leader := d.leader(c, dead)
 	// A communicator made from lists that differ would hang them all.
