@@ -28,6 +28,8 @@ type presence struct {
 	process            int
 	exposed, committed uint64
 	suspect            bool
+	// exclusive says that its window leaves out a spare, whose own is then an older one.
+	exclusive bool
 }
 
 // regroup tries once to form the group anew from the ranks of living. It
@@ -74,6 +76,7 @@ func (a *regrouping) vote(c call, mine error) error {
 
 func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 	mine := presence{process: c.me, exposed: c.windows.exposedBytes(), committed: committed(c.stores), suspect: c.site.Suspect || c.windows.stale}
+	mine.exclusive = c.windows.leavesOut(c.spares)
 	messages, err := a.living.Allgather(c.wait, pack(pack(nil, mine), lost...))
 	if err != nil {
 		return err
@@ -104,7 +107,7 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 		return err
 	}
 	needsWindow := func(p presence) bool {
-		return (p.suspect || p.exposed != most.exposed) && slices.Contains(a.workers, p.process)
+		return (p.suspect || p.exposed != most.exposed || p.exclusive && len(a.successor) > 0) && slices.Contains(a.workers, p.process)
 	}
 	if !slices.ContainsFunc(all, needsWindow) {
 		return nil

@@ -59,6 +59,11 @@ func (w *windows) exposedBytes() uint64 {
 	return w.current.bytes
 }
 
+// leavesOut reports whether there is a window, and one of the processes is not in it.
+func (w *windows) leavesOut(ids []int) bool {
+	return w.current != nil && slices.ContainsFunc(ids, func(id int) bool { return w.current.RankOf[id] < 0 })
+}
+
 // expose makes a window over the first bytes of the arena, on the given
 // processes. It is not used until use.
 func (w *windows) expose(ctx context.Context, comm fabric.Comm, ids []int, bytes uint64) (*exposure, error) {
