@@ -168,3 +168,27 @@ func TestDeathAtEveryStepOfAFailingCall(t *testing.T) {
 		atEveryStep(t, plan, 0, FromOpen, 1, func(death Fault) { check(t, plan.with(0, death), Options{}) })
 	}
 }
+
+func TestHundredsOfRanks(t *testing.T) {
+	const ranks, perNode = 256, 8
+	launch := Launch{Traits: sim.Traits{ReportsDeaths: true, SpaceBytes: 256 << 10, PageBytes: 1024}, Spares: 4, Repairs: true}
+	for rank := range ranks {
+		launch.Nodes = append(launch.Nodes, rank/perNode)
+	}
+	launch.Script = []Op{{Kind: Submit, Bytes: 200_000}, {Kind: Agree}, {Kind: Load}}
+	launch.Faults = []Fault{{Kind: KillNode, Rank: 100, From: 1}}
+	result := check(t, Plan{Stores: []protocol.Config{{BlockSize: 100, Replicas: 2, RangeBytes: 200}}, Launches: []Launch{launch}}, Options{})
+	if c := result.Counts; c[Deaths] != perNode || c[Promotions] != launch.Spares || c[Losses] != 0 || c[Finished] != 1 {
+		t.Fatalf("the history had %v", c)
+	}
+}
+
+func TestRecoveryThatIsRefusedCanBeTriedAgain(t *testing.T) {
+	for _, reports := range []bool{true, false} {
+		plan := shapes(reports)[3]
+		plan.Launches[0].Script = slices.Concat([]Op{first, {Kind: Dismiss, Rank: 1, Twist: Misnames}}, sequel)
+		if result := check(t, plan, Options{}); result.Counts[Promotions] != 1 || result.Counts[Finished] != 1 {
+			t.Errorf("the history had %v", result.Counts)
+		}
+	}
+}

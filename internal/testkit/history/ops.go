@@ -30,7 +30,7 @@ func (r *rank) do(op Op) (trouble bool) {
 	case Crash:
 		r.crash()
 	case Dismiss:
-		return r.dismiss(op.Rank)
+		return r.dismiss(op)
 	default:
 		trouble = r.collective(op)
 	}
@@ -198,12 +198,15 @@ func (r *rank) die(victim fabric.WorldRank) {
 	}
 }
 
-func (r *rank) dismiss(victim fabric.WorldRank) (trouble bool) {
+func (r *rank) dismiss(op Op) (trouble bool) {
+	victim := op.Rank
 	// A spare is not told that it is lost unless MPI can tell it, and a job needs a worker.
 	if len(r.team.workers) == 1 || !slices.Contains(r.team.workers, victim) && (!r.ReportsDeaths || !slices.Contains(r.team.spares, victim)) {
 		return r.confer(false, false)
 	}
 	r.troubled, r.ranks[victim].dismissed = true, true
+	r.misnamed = r.misnamed || op.Twist == Misnames
+	r.misnaming = op.Twist == Misnames
 	r.working, trouble = r.recover(victim)
 	return trouble
 }

@@ -79,6 +79,8 @@ const (
 	// Refuses submits an error, and Omits leaves a gap in the blocks.
 	Refuses Twist = "refuses"
 	Omits   Twist = "omits"
+	// Misnames, in [Dismiss], first names a rank that does not exist.
+	Misnames Twist = "misnames"
 	// Cancels comes with a context that has ended.
 	Cancels Twist = "cancels"
 	// GivesUp has its context end while the others keep it waiting.

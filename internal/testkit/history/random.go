@@ -11,7 +11,11 @@ import (
 	"github.com/rmastore/rmastore/layout"
 )
 
-type dice struct{ *rand.Rand }
+type dice struct {
+	*rand.Rand
+	// scale multiplies sizes, so that a few histories take the paths of large loads.
+	scale int
+}
 
 func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
 
@@ -19,7 +23,10 @@ func pick[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] 
 
 // Random returns the plan that a seed stands for: any options, calls and faults.
 func Random(seed uint64) Plan {
-	d := dice{rand.New(rand.NewPCG(seed, 0x706c616e))}
+	d := dice{rand.New(rand.NewPCG(seed, 0x706c616e)), 1}
+	if d.oneIn(40) {
+		d.scale = 35
+	}
 	plan := Plan{Seed: seed}
 	spills := d.oneIn(5)
 	for range pick(d, 1, 1, 2) {
@@ -66,7 +73,7 @@ func (d dice) nodes(plan Plan) (nodes, lost []int) {
 func (d dice) config(spills bool) protocol.Config {
 	c := protocol.Config{
 		BlockSize: pick(d, 8, 24, 100, 1000, 4096, 5000, replica.VariableSize, replica.VariableSize), Replicas: pick(d, 0, 1, 2, 2, 2, 3),
-		RangeBytes: pick(d, 0, 500, 1500, 4096, 9000), Placement: pick(d, layout.Permuted, layout.Plain),
+		RangeBytes: d.scale * pick(d, 0, 500, 1500, 4096, 9000), Placement: pick(d, layout.Permuted, layout.Plain),
 		NoChecksums: d.oneIn(6), Keep: pick(d, 0, 1, 2, 3), DetectChanges: d.oneIn(3),
 	}
 	if spills {
@@ -78,7 +85,7 @@ func (d dice) config(spills bool) protocol.Config {
 func (d dice) traits() sim.Traits {
 	t := sim.Traits{
 		ReportsDeaths: !d.oneIn(3), Pins: d.oneIn(3), Threads: d.oneIn(2), Immediate: d.oneIn(3), Emulated: d.oneIn(2),
-		EagerBytes: pick(d, 0, 256, 1<<20), OpenMessages: pick(d, 2, 5, 0), PageBytes: pick[uint64](d, 1024, 4096), SpaceBytes: 4 << 20,
+		EagerBytes: pick(d, 0, 256, 1<<20), OpenMessages: pick(d, 2, 5, 0), PageBytes: pick[uint64](d, 1024, 4096), SpaceBytes: uint64(min(d.scale, 12)) << 22,
 	}
 	t.Fragile = t.ReportsDeaths && d.oneIn(3)
 	return t
@@ -123,7 +130,7 @@ func (d dice) launch(plan Plan, traits sim.Traits, last bool) Launch {
 	return l
 }
 
-func (d dice) bytes() int { return 1 + d.IntN(pick(d, 200, 6000, 6000, 20000, 40000)) }
+func (d dice) bytes() int { return 1 + d.IntN(min(d.scale, 12)*pick(d, 200, 6000, 6000, 20000, 40000)) }
 
 func (d dice) op(plan Plan, ranks int) Op {
 	op := Op{Store: d.IntN(len(plan.Stores)), Rank: fabric.WorldRank(d.IntN(ranks)), Unbounded: d.oneIn(3)}
@@ -136,6 +143,8 @@ func (d dice) op(plan Plan, ranks int) Op {
 		if op.Bytes = pick(d, 0, 0, d.bytes()); d.oneIn(8) {
 			op.Twist = pick(d, Refuses, Omits, Cancels, GivesUp)
 		}
+	case Dismiss:
+		op.Twist = pick(d, "", "", Misnames)
 	case Repair, Scrub, Spill, Flush:
 		if d.oneIn(16) {
 			op.Twist = pick(d, Cancels, GivesUp)

@@ -54,7 +54,7 @@ type rank struct {
 
 	had []*version // the newest of each store, at its last audit
 
-	working, killed, starving, slow, tainted, dismissed, closing, lost, finished bool
+	working, killed, misnaming, starving, slow, tainted, dismissed, closing, lost, finished bool
 }
 
 // host notes which submit each random number belongs to.
@@ -261,7 +261,11 @@ func (r *rank) recover(dismissed ...fabric.WorldRank) (working, trouble bool) {
 		r.enter(phaseRecover)
 		ctx, cancel := r.context(r.ReportsDeaths && r.Seed%2 == 0)
 		before := r.newestNumber()
-		change, err := r.store().Recover(ctx, lost...)
+		named := lost
+		if r.misnaming {
+			named, r.misnaming = append(slices.Clip(lost), fabric.WorldRank(len(r.ranks))), false
+		}
+		change, err := r.store().Recover(ctx, named...)
 		cancel()
 		r.p.Logf("== Recover: lost %v, promoted %v, %v", change.Lost, change.Promoted, err)
 		switch {
@@ -279,7 +283,7 @@ func (r *rank) recover(dismissed ...fabric.WorldRank) (working, trouble bool) {
 		case errors.Is(err, fault.ErrStalled) && r.ReportsDeaths && len(lost) > 0 && r.keptWaiting():
 			r.impatient = true
 			r.giveUp(err)
-		case errors.Is(err, fault.ErrNoMemory) && r.starved:
+		case errors.Is(err, fault.ErrNoMemory) && r.starved, errors.Is(err, fault.ErrInvalid) && r.misnamed:
 		default:
 			r.failf("%v", err)
 		}
@@ -366,7 +370,6 @@ func (r *rank) close() {
 	switch {
 	case err == nil:
 	case errors.Is(err, fault.ErrDisk) && r.rotten:
-	case errors.Is(err, fault.ErrNoMemory) && r.starved && r.troubled: // in the others' recovery
 	case errors.Is(err, fault.ErrRankFailed) && r.troubled && r.noWorkerStays() && (r.team == r.first && r.comm == nil):
 	default:
 		r.failf("%v", err)

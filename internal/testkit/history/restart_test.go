@@ -83,3 +83,16 @@ func TestJobKilledAtEveryStepOfARestore(t *testing.T) {
 		})
 	}
 }
+
+// Where memory is pinned, Restore replaces the window by one of the same size.
+func TestSparePromotedAfterARestoreGetsTheNewWindow(t *testing.T) {
+	plan := restarts()[2]
+	plan.Stores[0].ReserveBytes, plan.Launches = 100_000, plan.Launches[:2]
+	plan.Launches[0].Script = slices.Concat(submitBoth, crash)
+	second := &plan.Launches[1]
+	second.Nodes, second.Spares, second.LostNodes = []int{0, 1, 2, 3, 3}, 1, nil
+	second.Script = slices.Concat(restoreBoth, []Op{{Kind: Die, Rank: 3}, loadAll})
+	if result := check(t, plan, Options{}); result.Counts[Promotions] != 1 {
+		t.Fatalf("the history had %v", result.Counts)
+	}
+}

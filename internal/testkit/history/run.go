@@ -131,7 +131,7 @@ type job struct {
 
 	// These excuse errors. A surprise is a death that MPI does not report, of a
 	// rank that others may need.
-	troubled, surprised, starved, rotten, impatient, cancelled, renamed bool
+	troubled, surprised, starved, rotten, impatient, cancelled, renamed, misnamed bool
 }
 
 type armedFault struct {
