@@ -166,7 +166,7 @@ func (u setup) mayUseCMA() bool {
 func (u setup) judgeSettings() Finding {
 	switch {
 	case u.ulfm() && (u.selects("pml", "ucx") || u.selects("pml", "cm")):
-		return fail(nameSettings, "--mca pml "+u.mca("pml")+" crashes or hangs under ULFM", "").advised(advice{
+		return critical(fail(nameSettings, "--mca pml "+u.mca("pml")+" crashes or hangs under ULFM", "")).advised(advice{
 			"Leave it out, or survive by restart, which needs no ULFM: rmastore run --restarts N.", withoutULFM})
 	case u.launcher.tolerant && u.mpi.Has(quirk.UCXCMA) && u.selects("osc", "ucx") && u.mayUseCMA():
 		return fail(nameSettings, "UCX may use cma, which aborts a reader when a holder on its node dies", "").advised(advice{

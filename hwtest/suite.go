@@ -90,7 +90,7 @@ func (s *suite) run(announce func(event)) {
 			s.note(c.failed(s.setup, err))
 			break
 		}
-		if i == 0 && !s.report.OK() { // under the wrong launcher, MPI may crash as it starts
+		if i == 0 && !s.report.OK() { // with the wrong launcher or settings, MPI may crash as it starts
 			break
 		}
 	}
