@@ -45,12 +45,19 @@ func TestProgramsSurvive(t *testing.T) {
 		name      string
 		transport launch.Transport
 		dies      int
-	}{{"grid", launch.Auto, 3}, {"reader", launch.TCP, 1}, {"before open", launch.Auto, 1}, {"in open", launch.TCP, 1}, {"ensemble", launch.Auto, 3}} {
+	}{{"grid", launch.Auto, 3}, {"before open", launch.Auto, 1}, {"in open", launch.TCP, 1}, {"ensemble", launch.Auto, 3}} {
 		t.Run(c.name, func(t *testing.T) {
 			mpitest.NeedULFM(t)
 			run(t, launch.Job{Ranks: 4, Program: []string{program, c.name}, Transport: c.transport, Env: []string{endless}}, c.dies)
 		})
 	}
+	t.Run("reader", func(t *testing.T) {
+		mpitest.NeedULFM(t)
+		run(t, launch.Job{
+			Ranks: 4, Program: []string{program, "reader"}, Transport: launch.TCP,
+			Env: []string{endless, "OMPI_MCA_btl_tcp_sndbuf=8192", "OMPI_MCA_btl_tcp_rcvbuf=8192"},
+		}, 1)
+	})
 	t.Run("collectives across hosts", func(t *testing.T) {
 		mpitest.NeedULFM(t)
 		// As under a plain mpirun, coll han is there, and it is for the library to switch off.

@@ -84,11 +84,17 @@ static void collectives(void) {
     }
 }
 
-// Rank 1 dies in a load, with answers on their way to it.
+static void freeze_and_die(int sig) {
+    usleep(200000);
+    if (sig) raise(SIGKILL);
+}
+
+// Rank 1 stops reading in the middle of a load, so that answers queue up for it, and then dies.
 static void reader(void) {
     open_and_submit();
     if (rank == 1) {
-        die_after(20000);
+        signal(SIGALRM, freeze_and_die);
+        ualarm(20000, 0);
         for (;;) expect(store, RMASTORE_NEWEST, 0, ranks * PER_RANK, 1);
     }
     CHECK(MPI_Barrier(comm) != MPI_SUCCESS);
