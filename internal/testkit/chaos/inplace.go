@@ -93,7 +93,7 @@ func (p plan) program(dir string) ([]string, error) {
 	words := []string{
 		kit.Path("halo"), "dir=" + dir, fmt.Sprint("seed=", p.seed), fmt.Sprint("steps=", steps+1),
 		fmt.Sprint("replicas=", p.config.Replicas), fmt.Sprint("spares=", p.config.Spares), fmt.Sprint("flags=", p.flagsInC()),
-		fmt.Sprint("cart=", map[bool]int{true: 1}[p.cart]),
+		fmt.Sprint("cart=", map[bool]int{true: 1}[p.cart]), fmt.Sprint("patience=", int(limit.Seconds()*3/4)),
 	}
 	for rank, k := range p.kills {
 		early := map[bool]int{true: 1}[k.inRecovery]

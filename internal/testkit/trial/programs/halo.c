@@ -4,6 +4,7 @@
  *
  *   seed, steps, replicas, spares, flags
  *   cart                            compute on a Cartesian communicator
+ *   patience                        seconds until a rank says where it is stuck
  *   killR=STEP,MICROSECONDS,EARLY   rank R dies that long after it reaches STEP, or
  *                                   with EARLY after its first recovery begins */
 #include "common.h"
@@ -32,6 +33,13 @@ static void *die(void *unused) {
     fputs(doing, note);
     fclose(note);
     kill(getpid(), SIGKILL);
+    return unused;
+}
+
+static void *report_hang(void *unused) {
+    sleep(number("patience"));
+    printf("rank %d is still in %s, at step %" PRIu64 "\n", world_rank, doing, step);
+    fflush(stdout);
     return unused;
 }
 
@@ -222,6 +230,8 @@ int main(int argc, char **argv) {
     MPI_Init(&argc, &argv);
     MPI_Comm_rank(MPI_COMM_WORLD, &world_rank);
     seed = number("seed");
+    pthread_t watchdog;
+    pthread_create(&watchdog, NULL, report_hang, NULL);
     char name[16];
     snprintf(name, sizeof name, "kill%d", world_rank);
     death.planned = sscanf(setting(name, ""), "%d,%d,%d", &death.step, &death.delay, &death.early) == 3;
