@@ -18,7 +18,7 @@ import (
 
 const (
 	benchQuick    = " --per-rank 1028KiB --repeats 1 --dir ."
-	benchCoreOnly = " --skip files,mpi-io,latency,incremental,repair"
+	benchCoreOnly = " --skip resident,files,mpi-io,latency,incremental,repair"
 )
 
 func benchJSON[T any](s drillSite, line string) (document T) {
@@ -81,6 +81,11 @@ func TestBenchMeasuresEverything(t *testing.T) {
 			t.Errorf("%s: %+v, want a ratio of %v for load_all", method, baseline, want)
 		}
 	}
+	for _, op := range []bench.Op{bench.SubmitAgain, bench.LoadAll, bench.LoadSmall} {
+		if with := report.Resident; with == nil || !(math.Abs(with.Ratio[op]-with.MedianMS[op]/report.MedianMS[op]) < 1e-5) || with.Ratio[op] <= 0 {
+			t.Errorf("%s with resident copies: %+v, notes %q", op, with, report.Notes)
+		}
+	}
 	if _, uncached := report.Baselines[bench.FileUncached]; uncached == (len(report.Notes) > 0) {
 		t.Errorf("uncached files measured: %t, with notes %q", uncached, report.Notes)
 	}
@@ -100,7 +105,16 @@ func TestBenchMeasuresEverything(t *testing.T) {
 	if err := report.WriteText(&table); err != nil {
 		t.Fatal(err)
 	}
-	wantPhrases(t, table.String(), "3 ranks, 1 node, 2 replicas", "bare MPI", "\nload_1pct ", "\nrepair ", "p99", "Changing 4 of 386 ranges", "within the bound")
+	wantPhrases(t, table.String(), "3 ranks, 1 node, 2 replicas", "bare MPI", "\nload_1pct ", "\nrepair ", "p99", "With resident copies", "Changing 4 of 386 ranges", "within the bound")
+}
+
+func TestBenchSaysWhyResidentCopiesWereNotMeasured(t *testing.T) {
+	s := newDrillSite(t, 0)
+	t.Setenv("RMASTORE_RESIDENT_DIR", filepath.Join(s.dir, "absent"))
+	report := benchJSON[bench.Report](s, "bench --ranks 2 --skip bare-mpi,files,mpi-io,latency,incremental,repair"+benchQuick)
+	if wantPhrases(t, strings.Join(report.Notes, " "), "Resident copies were not measured", "absent"); report.Resident != nil {
+		t.Errorf("resident: %+v", report.Resident)
+	}
 }
 
 func TestBenchSweepsWithEveryLoadRemote(t *testing.T) {

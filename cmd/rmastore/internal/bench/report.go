@@ -66,6 +66,7 @@ type Report struct {
 	RemoteShare map[Op]float64 `json:"remote_share"`
 
 	Baselines   map[Method]Baseline `json:"baselines"`
+	Resident    *Resident           `json:"resident,omitempty"`
 	SmallLoad   *SmallLoad          `json:"small_load,omitempty"`
 	Incremental *Incremental        `json:"incremental,omitempty"`
 	Memory      *Memory             `json:"memory,omitempty"`

@@ -129,13 +129,19 @@ func (r *run) measureIntact() error {
 	}
 	r.report.Nodes = len(nodes)
 
-	// Taking turns exposes the store and bare MPI to the same noise.
-	steps := []func() error{r.measureMemory}
-	for range r.Repeats {
-		if steps = append(steps, r.measureStore); r.wants(partBare) {
-			steps = append(steps, r.measureBare)
-		}
+	lasting, err := r.residentConfig()
+	if err != nil {
+		return err
 	}
+	// Taking turns exposes the store, with and without resident copies, and bare MPI to the same noise.
+	turns := []func() error{func() error { return r.measureStore(theStore, r.config()) }}
+	if lasting != nil {
+		turns = append(turns, func() error { return r.measureStore(residentStore, *lasting) })
+	}
+	if r.wants(partBare) {
+		turns = append(turns, r.measureBare)
+	}
+	steps := append([]func() error{r.measureMemory}, slices.Repeat(turns, r.Repeats)...)
 	for _, step := range append(steps, r.measureLatency, r.measureIncremental, r.measureFiles) {
 		if err := errors.Join(step(), r.ctx.Err()); err != nil {
 			return err
@@ -255,6 +261,12 @@ func (r *run) finish() *Report {
 		for op, ms := range baseline.MedianMS {
 			baseline.Ratio[op] = share(report.MedianMS[op], ms)
 			report.Baselines[method] = baseline
+		}
+	}
+	if times := medians(residentStore); len(times) > 0 {
+		report.Resident = &Resident{MedianMS: times, Ratio: map[Op]float64{}}
+		for op, ms := range times {
+			report.Resident.Ratio[op] = share(ms, report.MedianMS[op])
 		}
 	}
 	if report.Incremental != nil {

@@ -30,6 +30,7 @@ const (
 // The parts of a run that can be left out.
 const (
 	partBare        = "bare-mpi"
+	partResident    = "resident"
 	partFiles       = "files"
 	partMPIIO       = "mpi-io"
 	partLatency     = "latency"
@@ -38,7 +39,7 @@ const (
 )
 
 // Parts lists what [Settings.Skip] may name.
-var Parts = []string{partBare, partFiles, partMPIIO, partLatency, partIncremental, partRepair}
+var Parts = []string{partBare, partResident, partFiles, partMPIIO, partLatency, partIncremental, partRepair}
 
 // Placements lists the values of [Settings.Placement].
 var Placements = []string{layout.Permuted.String(), layout.Plain.String()}
@@ -56,6 +57,7 @@ type Settings struct {
 	Repeats      int
 	Skip         []string
 	Dir          string // where the file baselines make their directory
+	ResidentDir  string // where resident copies go; empty for the store's choice
 }
 
 // Check says why the settings are impossible, in terms of the command's flags.

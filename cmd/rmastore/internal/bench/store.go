@@ -36,10 +36,10 @@ func (r *run) withStore(config engine.Config, use func(*engine.Store) error) err
 }
 
 // measureStore is one repeat of the main operations, on a store of its own.
-func (r *run) measureStore() error {
+func (r *run) measureStore(method Method, config engine.Config) error {
 	var store *engine.Store
-	err := r.measure(theStore, SubmitFirst, func() (err error) {
-		if store, err = engine.Open(r.comm, r.config()); err != nil {
+	err := r.measure(method, SubmitFirst, func() (err error) {
+		if store, err = engine.Open(r.comm, config); err != nil {
 			return err
 		}
 		return r.submit(store)
@@ -58,7 +58,7 @@ func (r *run) measureStore() error {
 	}
 	r.rewrite()
 	sent := store.Stats().SentBytes
-	if err := r.measure(theStore, SubmitAgain, func() error { return r.submit(store) }, nil); err != nil {
+	if err := r.measure(method, SubmitAgain, func() error { return r.submit(store) }, nil); err != nil {
 		return err
 	}
 	if err := r.account(r.comm, SubmitAgain, 1, copies, store.Stats().SentBytes-sent); err != nil {
@@ -72,7 +72,7 @@ func (r *run) measureStore() error {
 				return err
 			}
 		}
-		if err := r.measureLoad(store, op, ranges, 1); err != nil {
+		if err := r.measureLoad(method, store, op, ranges, 1); err != nil {
 			return err
 		}
 	}
@@ -80,7 +80,7 @@ func (r *run) measureStore() error {
 	if err != nil {
 		return err
 	}
-	if err := r.measureLoad(store, LoadSmall, ranges, smallLoads); err != nil {
+	if err := r.measureLoad(method, store, LoadSmall, ranges, smallLoads); err != nil {
 		return err
 	}
 	return store.Close()
@@ -95,9 +95,9 @@ func (r *run) load(store *engine.Store, ranges []engine.Range, times int) error 
 	return nil
 }
 
-func (r *run) measureLoad(store *engine.Store, op Op, ranges []engine.Range, times int) error {
+func (r *run) measureLoad(method Method, store *engine.Store, op Op, ranges []engine.Range, times int) error {
 	before := store.Stats()
-	err := r.measure(theStore, op, func() error { return r.load(store, ranges, times) }, func() error { return r.consumeRanges(ranges) })
+	err := r.measure(method, op, func() error { return r.load(store, ranges, times) }, func() error { return r.consumeRanges(ranges) })
 	if err != nil {
 		return err
 	}

@@ -88,6 +88,9 @@ func (r *Report) WriteText(w io.Writer) error {
 
 func (r *Report) writeFindings(w io.Writer) {
 	fmt.Fprintln(w)
+	if r.Resident != nil {
+		r.Resident.writeText(w)
+	}
 	if s := r.SmallLoad; s != nil {
 		fmt.Fprintf(w, "Scattered 4 KiB loads: p50 %s, p99 %s, %g allocations each.\n", duration(s.P50US/1e3), duration(s.P99US/1e3), s.Allocations)
 	}
