@@ -22,7 +22,7 @@ const (
 	flagNoDeath                // nor has it met a dead rank
 	flagSettled                // it has left ordinary calls for Recover or Close
 	flagClosing                // it is in Close
-	flagWhole                  // it knows of no damage to the job
+	flagWhole                  // it knows of no damage to the group
 	flagUnharmed               // no worker has died since the last recovery
 	flagOnlySpares             // it is a waiting spare
 )

@@ -60,7 +60,8 @@ func resign(c call) error {
 // closingFlags is a closing rank's vote.
 func closingFlags(c call) uint16 {
 	flags := uint16(flagClosing)
-	if !c.host.Damaged() {
+	// Deaths from before Open, or outside the store, leave its windows whole.
+	if !c.regrouped && len(c.all.Failed()) == 0 && c.all.Err() == nil && (c.control == nil || c.control.Err() == nil) {
 		flags |= flagWhole
 	}
 	if c.control == nil || len(c.control.Failed()) == 0 && c.control.Err() == nil {
@@ -73,7 +74,6 @@ func closeTogether(c call) error {
 	if err := settle(c); err != nil {
 		return err
 	}
-	_ = c.all.Failed() // which notes any death for closingFlags
 	flags, err := c.assemble(closingFlags(c))
 	if err != nil {
 		return err

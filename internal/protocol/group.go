@@ -38,6 +38,8 @@ type group struct {
 	pending *Pending
 	ended   error // why collective calls are over for this rank, or nil
 	closed  bool
+	// regrouped says that a window is on a communicator that has been revoked.
+	regrouped bool
 }
 
 // extents lists the parts of the arena in use, which is the same on all ranks.

@@ -191,6 +191,7 @@ func (a *regrouping) apply(g *group) (Change, error) {
 	if a.renewBytes > 0 {
 		g.windows.use(a.window) // which is nil on a spare
 	}
+	g.regrouped = true
 	g.site.Forgive()
 	g.estate.update()
 	return change, nil
