@@ -6,9 +6,12 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/internal/base/ports"
 	"github.com/rmastore/rmastore/internal/base/resident"
+	"github.com/rmastore/rmastore/internal/base/room"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -31,10 +34,19 @@ func (machine) Facts() fabric.Facts {
 	return fabric.Facts{
 		Node: library.Host, LinkGbps: nodeGbps(), PageBytes: offheap.PageBytes, WorldSize: library.WorldSize,
 		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(),
-		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, Threads: library.ThreadLevel == "multiple",
+		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, PinBytes: lockableBytes(), Threads: library.ThreadLevel == "multiple",
 	}
 }
 
+func lockableBytes() uint64 {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) != nil || limit.Cur == unix.RLIM_INFINITY {
+		return 0
+	}
+	return max(limit.Cur, 1)
+}
+
+func (machine) Limits() []room.Limit  { return room.Limits("/") }
 func (machine) Damaged() bool         { return rma.Damaged() }
 func (machine) Random() uint64        { return rand.Uint64() }
 func (machine) Sleep(d time.Duration) { time.Sleep(d) }

@@ -3,6 +3,8 @@ package fabric
 import (
 	"context"
 	"time"
+
+	"github.com/rmastore/rmastore/internal/base/room"
 )
 
 // Facts is what a process's machine and network can do.
@@ -24,6 +26,8 @@ type Facts struct {
 	ReportsDeaths bool
 	// Pins says that an adapter holds on to all memory that is exposed.
 	Pins bool
+	// PinBytes is the most that it may hold, or 0 if there is no limit.
+	PinBytes uint64
 	// Threads says that any goroutine may use the network, until a window ties
 	// it to one.
 	Threads bool
@@ -49,6 +53,8 @@ type Host interface {
 	// Reserve takes address space for all the copies that the process may ever
 	// hold, and at least so many bytes.
 	Reserve(atLeast uint64) (Memory, error)
+	// Limits measures how much more memory the process may take, and with whom.
+	Limits() []room.Limit
 	// Scratch returns writable memory that gets may land in, with any contents.
 	Scratch(bytes uint64) (memory []byte, free func(), err error)
 	// Depot opens the node's lasting memory for one store and its siblings.

@@ -13,6 +13,7 @@ import (
 type briefing struct {
 	Versions []replica.Record
 	Retired  replica.Record // only where it lies
+	Turns    int
 	Number   uint64
 	Owned    [][]Range
 }
@@ -35,7 +36,7 @@ func brief(c call, living fabric.Comm, informant int) ([]byte, error) {
 }
 
 func briefingOf(s *catalogue, processes int) briefing {
-	b := briefing{Number: s.number, Owned: s.ownedByAll(processes)}
+	b := briefing{Number: s.number, Turns: s.turns, Owned: s.ownedByAll(processes)}
 	for _, v := range s.versions {
 		b.Versions = append(b.Versions, v.Record)
 	}
@@ -57,6 +58,7 @@ func learn(g *group, text []byte) error {
 		}
 		s := g.stores[i]
 		s.number, s.retired = b.Number, &replica.Version{Record: b.Retired}
+		s.turns = b.Turns
 		if b.Owned != nil {
 			s.owners = recovery.NewOwners(b.Owned)
 		}

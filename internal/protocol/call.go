@@ -24,6 +24,7 @@ const (
 	flagClosing                // it is in Close
 	flagWhole                  // it knows of no damage to the group
 	flagUnharmed               // no worker has died since the last recovery
+	flagAye                    // it says yes to the question of a poll
 	flagOnlySpares             // it is a waiting spare
 )
 
@@ -69,21 +70,35 @@ func flagsFor(err error) uint16 {
 
 // vote returns nil if no rank has an error, and otherwise the same error on all.
 func (c call) vote(mine error) error {
+	_, err := c.poll(mine, true)
+	return err
+}
+
+// poll is a vote that, if it succeeds, also tells whether all ranks said aye.
+func (c call) poll(mine error, aye bool) (all bool, err error) {
 	if c.wait.Err() != nil {
-		return c.interrupt()
+		return false, c.interrupt()
 	}
 	if mine == nil {
 		mine = c.ctx.Err()
 	}
-	b, err := c.cast(mine)
+	b, err := c.cast(mine, aye)
 	if err != nil {
-		return err
+		return false, err
 	}
-	return c.count(b)
+	if err := c.count(b); err != nil {
+		return false, err
+	}
+	flags, err := b.Wait(c.wait) // which has the answer already
+	return flags&flagAye != 0, err
 }
 
-func (c call) cast(mine error) (ballot, error) {
-	a, err := c.control.StartAgree(flagsFor(mine))
+func (c call) cast(mine error, aye bool) (ballot, error) {
+	flags := flagsFor(mine)
+	if aye {
+		flags |= flagAye
+	}
+	a, err := c.control.StartAgree(flags)
 	return ballot{a, mine}, err
 }
 

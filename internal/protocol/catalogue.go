@@ -24,9 +24,11 @@ type catalogue struct {
 	versions []*replica.Version // oldest first
 	// retired was displaced, or failed. The next submit takes its memory.
 	retired *replica.Version
-	number  uint64 // the highest version number used, here or on disk
-	owners  *recovery.Owners
-	spill   *spillTask
+	// turns is how many extents its versions take in turn, as of the newest.
+	turns  int
+	number uint64 // the highest version number used, here or on disk
+	owners *recovery.Owners
+	spill  *spillTask
 }
 
 func (s *catalogue) configure(config Config) {
@@ -82,6 +84,7 @@ func (s *catalogue) retire(v *replica.Version) {
 // install makes v the newest version, with each process owning the given blocks.
 func (s *catalogue) install(v *replica.Version, owned [][]Range) {
 	s.versions, s.number, s.owners = append(s.versions, v), max(s.number, v.Number), recovery.NewOwners(owned)
+	s.turns = s.config.keep() + 1
 	if s.retired == v {
 		s.retired = nil
 	}

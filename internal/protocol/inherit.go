@@ -230,7 +230,7 @@ func mapSeats(c call, s *catalogue, a replica.Adoption, arenas []uint64) error {
 		}
 	}
 	if err == nil {
-		err = cmp.Or(c.windows.provide(replica.Extent{Offset: a.Shelves.End()}), c.site.Publish())
+		err = cmp.Or(c.windows.back(a.Shelves.End()), c.site.Publish())
 	}
 	all, err := meet(c, forRestore, s, err, pack(nil, failed...))
 	if err := c.vote(err); err != nil {

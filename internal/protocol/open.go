@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -65,7 +66,7 @@ func open(c call, s *catalogue) error {
 type introduction struct {
 	space, domain, node uint64
 	nonce               uint64 // counts on rank 0 only
-	arena               uint64
+	arena, pinBytes     uint64
 	gbps                float64
 	pins, threads       bool
 }
@@ -76,6 +77,10 @@ func introduce(c call, s *catalogue) error {
 	mine := introduction{
 		domain: xxh3.HashString(cmp.Or(config.Domain, facts.Node)), node: xxh3.HashString(facts.Node),
 		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps), pins: facts.Pins, threads: facts.Threads, nonce: c.host.Random(),
+	}
+	mine.pinBytes = math.MaxUint64
+	if facts.Pins && facts.PinBytes > 0 {
+		mine.pinBytes = facts.PinBytes
 	}
 	var err error
 	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
@@ -95,9 +100,10 @@ func introduce(c call, s *catalogue) error {
 	if err != nil {
 		return err
 	}
-	w := windows{site: c.site, space: mine.space, timeout: cmp.Or(config.Timeout, defaultTimeout)}
+	w := windows{site: c.site, space: mine.space, pinBytes: mine.pinBytes, timeout: cmp.Or(config.Timeout, defaultTimeout)}
 	for id, other := range all {
 		w.space, w.pins, w.threads = min(w.space, other.space), w.pins || other.pins, w.threads || other.threads
+		w.pinBytes = min(w.pinBytes, other.pinBytes)
 		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps, arena: other.arena})
 		c.inAll = append(c.inAll, id)
 	}
@@ -119,7 +125,7 @@ func reserve(c call, config Config) (uint64, error) {
 		return 0, fmt.Errorf("%w: %w", kind, err)
 	}
 	c.site.Arena = replica.NewArena(memory, c.host.Facts().PageBytes)
-	return c.site.Arena.Space(), c.site.Arena.Commit(0, config.ReserveBytes)
+	return c.site.Arena.Space(), nil
 }
 
 func firstTeams(c call) (t teams, err error) {
@@ -150,7 +156,10 @@ func firstWindow(c call, all fabric.Comm, reserveBytes uint64) error {
 		// The first window may tie MPI to the goroutine that makes it. That had
 		// better be this one than whichever happens to submit first.
 		bytes = arena.RoundUp(1)
-		if err := c.vote(arena.Commit(0, bytes)); err != nil {
+	}
+	if reserveBytes > 0 || w.pins {
+		w.reserved, w.floor = arena.RoundUp(reserveBytes), bytes
+		if err := commit(c, []replica.Extent{{Bytes: bytes}}, 1); err != nil {
 			return err
 		}
 	}
@@ -159,6 +168,7 @@ func firstWindow(c call, all fabric.Comm, reserveBytes uint64) error {
 		c.site.Arena = nil // a window may be left on it, so it must stay mapped
 		return err
 	}
+	e.first = true
 	w.use(e)
 	return nil
 }

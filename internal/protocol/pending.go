@@ -97,7 +97,7 @@ func (p *Pending) arrive(c call) error {
 		p.err = c.ctx.Err()
 	}
 	var err error
-	p.ballot, err = c.cast(p.err)
+	p.ballot, err = c.cast(p.err, true)
 	if err != nil {
 		p.abandon(err)
 	}

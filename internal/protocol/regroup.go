@@ -6,7 +6,6 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/fabric"
-	"github.com/rmastore/rmastore/internal/replica"
 )
 
 // A regrouping is all that a recovery works out before it is agreed.
@@ -19,17 +18,17 @@ type regrouping struct {
 	// promoted spare is not in it.
 	renewBytes uint64
 	window     *exposure
+	pinned     uint64 // how far the windows so far reach, none of which can be freed now
 	briefing   []byte
 }
 
 // A presence is a rank's message to a regrouping, which the ranks that it
 // declares lost follow.
 type presence struct {
-	process            int
-	exposed, committed uint64
-	suspect            bool
-	// exclusive says that its window leaves out a spare, whose own is then an older one.
-	exclusive bool
+	process                    int
+	exposed, pinned, committed uint64
+	suspect                    bool
+	replaced                   bool // its window is not the one that Open made
 }
 
 // regroup tries once to form the group anew from the ranks of living. It
@@ -76,7 +75,7 @@ func (a *regrouping) vote(c call, mine error) error {
 
 func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 	mine := presence{process: c.me, exposed: c.windows.exposedBytes(), committed: committed(c.stores), suspect: c.site.Suspect || c.windows.stale}
-	mine.exclusive = c.windows.leavesOut(c.spares)
+	mine.pinned, mine.replaced = c.windows.reach(), c.windows.current != nil && !c.windows.current.first
 	messages, err := a.living.Allgather(c.wait, pack(pack(nil, mine), lost...))
 	if err != nil {
 		return err
@@ -91,6 +90,7 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 		p, rest := unpack[presence](message)
 		all, present, named = append(all, p), append(present, p.process), append(named, unpackList[fabric.WorldRank](rest)...)
 		most.exposed, most.committed = max(most.exposed, p.exposed), max(most.committed, p.committed)
+		a.pinned, most.replaced = max(a.pinned, p.pinned), most.replaced || p.replaced
 	}
 	dismissed, err := c.identify(named)
 	if err != nil {
@@ -107,7 +107,7 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 		return err
 	}
 	needsWindow := func(p presence) bool {
-		return (p.suspect || p.exposed != most.exposed || p.exclusive && len(a.successor) > 0) && slices.Contains(a.workers, p.process)
+		return (p.suspect || p.exposed != most.exposed || p.replaced != most.replaced) && slices.Contains(a.workers, p.process)
 	}
 	if !slices.ContainsFunc(all, needsWindow) {
 		return nil
@@ -116,7 +116,7 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 	if a.control == nil {
 		return nil
 	}
-	return c.windows.provide(replica.Extent{Offset: most.exposed})
+	return c.windows.back(most.exposed)
 }
 
 // committed counts submits, to tell whether the pending one has been committed anywhere.
@@ -191,7 +191,7 @@ func (a *regrouping) apply(g *group) (Change, error) {
 	if a.renewBytes > 0 {
 		g.windows.use(a.window) // which is nil on a spare
 	}
-	g.regrouped = true
+	g.regrouped, g.windows.floor = true, a.pinned
 	g.site.Forgive()
 	g.estate.update()
 	return change, nil

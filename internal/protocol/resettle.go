@@ -42,12 +42,7 @@ func refill(c call, s *catalogue, v *replica.Version) (*replica.Version, error) 
 	}
 	extent := c.site.Arena.FirstFit(c.extents(), placed.SlotsBytes())
 	placed.Extents = []replica.Extent{extent}
-	if err = awaitSpillOf(c, s, v); err == nil {
-		err = c.windows.provide(extent)
-	}
-	if err = c.vote(err); err == nil {
-		err = c.windows.widen(c, extent.End())
-	}
+	err = provide(c, awaitSpillOf(c, s, v), need{mine: placed.Extents, end: extent.End()})
 	if err != nil {
 		return nil, err
 	}

@@ -40,13 +40,14 @@ func (s *Store) Start(ctx context.Context, blocks ...replica.Blocks) (p *Pending
 }
 
 func startSubmit(c call, s *catalogue, blocks []replica.Blocks, mode replica.Mode) (*Pending, error) {
-	p, err := prepareSubmit(c, s, blocks)
-	if err = c.vote(err); err == nil {
-		err = c.windows.widen(c, p.version.Extents[0].End())
-	}
-	if err != nil {
+	p, incremental, err := prepareSubmit(c, s, blocks)
+	if err := house(c, s, p.version, err); err != nil {
 		c.trim()
 		return nil, err
+	}
+	p.transfer = replica.NewTransfer(c.site, p.version, p.decomposition, s.config.DetectChanges)
+	if incremental {
+		p.transfer.Since(s.newest(), s.retired)
 	}
 	// From here the retired version's memory is being overwritten.
 	s.retire(p.version)
@@ -63,8 +64,10 @@ type offer struct {
 	incremental bool
 }
 
-// prepareSubmit learns what all ranks submit, and gets the memory for the new version.
-func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, error) {
+// prepareSubmit learns what all ranks submit, and lays the new version out. It
+// frees the retired one's memory for that. The Pending is never nil.
+func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (p *Pending, incremental bool, err error) {
+	p = &Pending{g: c.group, store: s}
 	config, rank := s.config, c.control.Rank()
 	blocks, myRuns, err := replica.Describe(blocks, config.BlockSize)
 	mine := offer{nonce: c.host.Random()}
@@ -77,7 +80,7 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 	}
 	all, err := meet(c, forSubmit, s, err, pack(pack(nil, mine), myRuns...))
 	if err != nil {
-		return nil, err
+		return p, false, err
 	}
 	agreed, _ := unpack[offer](all[0])
 	runs := make([][]replica.Run, len(all))
@@ -86,52 +89,31 @@ func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (*Pending, err
 		agreed.last, agreed.incremental = max(agreed.last, other.last), agreed.incremental || other.incremental
 		runs[i] = unpackList[replica.Run](rest)
 	}
-	decomposition, err := replica.Decompose(runs, rank, blocks, config.BlockSize)
+	p.decomposition, err = replica.Decompose(runs, rank, blocks, config.BlockSize)
 	if err != nil {
-		return nil, err
+		return p, false, err
 	}
 	r := replica.Record{ID: agreed.nonce, BlockSize: config.BlockSize, Checksums: !config.NoChecksums}
 	r.Number = max(s.number, agreed.last) + 1
-	r.Blocks, r.Bytes, r.StreamBytes = decomposition.Measure()
-	v, err := place(c, s, r)
+	r.Blocks, r.Bytes, r.StreamBytes = p.decomposition.Measure()
+	p.version, err = place(c, s, r)
 	if err != nil {
-		return nil, err
-	}
-	p := &Pending{g: c.group, store: s, version: v, decomposition: decomposition}
-	p.transfer = replica.NewTransfer(c.site, v, decomposition, config.DetectChanges)
-	if agreed.incremental {
-		p.transfer.Since(s.newest(), s.retired)
+		return p, false, err
 	}
 	if err := awaitSpillOf(c, s, s.retired); err != nil {
-		return nil, err
+		return p, false, err
 	}
 	// Once this rank has voted, others may put into that memory.
-	if err := c.estate.forget(s, s.retired); err != nil {
-		return nil, err
-	}
-	return p, c.windows.provide(v.Extents[0])
+	return p, agreed.incremental, c.estate.forget(s, s.retired)
 }
 
-// place gives a new version its seats, its layout and its extent.
+// place gives a new version its seats and its layout.
 func place(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
 	r.Members = slices.Clone(c.workers)
-	v := s.newest().Successor(r, c.me)
-	if v == nil {
-		var err error
-		if v, err = layOut(c, s, r); err != nil {
-			return nil, err
-		}
+	if v := s.newest().Successor(r, c.me); v != nil {
+		return v, nil
 	}
-	old := s.retired
-	s.retired = nil
-	extent := c.site.Arena.FirstFit(c.extents(), v.SlotsBytes())
-	s.retired = old
-	// The retired version's pages are committed, and may hold most of the bytes already.
-	if old != nil && len(old.Extents) > 0 && old.Extents[0].Bytes >= extent.Bytes {
-		extent.Offset = old.Extents[0].Offset
-	}
-	v.Extents = []replica.Extent{extent}
-	return v, nil
+	return layOut(c, s, r)
 }
 
 // layOut returns the version of r with a layout over today's workers.

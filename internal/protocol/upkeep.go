@@ -12,20 +12,17 @@ func (s *Store) Repair(ctx context.Context) error {
 		defer c.trim()
 		var (
 			repairs []*replica.Repair
-			end     uint64
+			n       need
 		)
 		_, err := meet(c, forRepair, nil, nil, nil)
 		if err == nil {
-			repairs, end, err = prepareRepairs(c)
+			repairs, n = planRepairs(c)
 		}
-		if err := c.vote(err); err != nil {
+		if err := provide(c, err, n); err != nil {
 			return err
 		}
 		if len(repairs) == 0 {
 			return resettle(c)
-		}
-		if err := c.windows.widen(c, end); err != nil {
-			return err
 		}
 		for i := 0; i < len(repairs) && err == nil; i++ {
 			err = repairs[i].Pull(c.ctx)
@@ -44,22 +41,19 @@ func (s *Store) Repair(ctx context.Context) error {
 	})
 }
 
-// prepareRepairs places each version's new copies and gets this rank's memory
-// for them. end is how far into the arena they reach.
-func prepareRepairs(c call) (repairs []*replica.Repair, end uint64, err error) {
+// planRepairs places each version's new copies.
+func planRepairs(c call) (repairs []*replica.Repair, n need) {
 	inUse := c.extents()
 	for _, s := range c.stores {
 		for _, v := range s.versions {
 			if repair := s.reader(c.site, v).PlanRepair(inUse); repair != nil {
-				inUse, repairs, end = append(inUse, repair.Annex), append(repairs, repair), max(end, repair.Annex.End())
+				inUse, repairs = append(inUse, repair.Annex), append(repairs, repair)
+				n.mine, n.end = append(n.mine, repair.Targets()...), max(n.end, repair.Annex.End())
 			}
 		}
 	}
-	err = c.windows.provide(replica.Extent{Offset: end})
-	for i := 0; i < len(repairs) && err == nil; i++ {
-		err = repairs[i].Prepare()
-	}
-	return repairs, end, err
+	n.ample = c.site.Arena.RoundUp(n.end + n.end/2) // for the next death
+	return repairs, n
 }
 
 // Scrub verifies and mends every copy of every kept version of all siblings.

@@ -19,6 +19,10 @@ type windows struct {
 	threads bool   // some rank lets any goroutine use the network
 	timeout time.Duration
 
+	pinBytes uint64 // the least that any rank's adapter may hold
+	reserved uint64 // Config.ReserveBytes
+	floor    uint64 // windows that cannot be freed may reach this far
+
 	current *exposure
 	older   []*exposure
 	// stale says that an adapter holds pages that the arena no longer has.
@@ -36,17 +40,21 @@ type exposure struct {
 	replica.Window
 	bytes uint64
 	comm  fabric.Comm
+	first bool // Open made it, with the spares
 }
 
-// provide commits e, and all below it if a wider window is going to pin that.
-func (w *windows) provide(e replica.Extent) error {
-	if err := replica.Fits(e.End(), w.space); err != nil {
+// back commits, on this rank alone, all that a window of so many bytes would pin.
+func (w *windows) back(bytes uint64) error {
+	if err := replica.Fits(bytes, w.space); err != nil || !w.pins {
 		return err
 	}
-	if w.pins {
-		return w.site.Arena.Commit(0, max(e.End(), w.exposedBytes()))
-	}
-	return w.site.Arena.Commit(e.Offset, e.Bytes)
+	return w.site.Arena.Commit(0, max(bytes, w.exposedBytes()))
+}
+
+// mayPin reports whether a window of so many bytes is well within the limits.
+// The window before it counts too, and MPI's own buffers.
+func (w *windows) mayPin(bytes uint64) bool {
+	return bytes <= w.space && bytes+w.exposedBytes() <= w.pinBytes/2
 }
 
 // remapped notes that pages have been adopted or disowned, on some rank.
@@ -59,9 +67,13 @@ func (w *windows) exposedBytes() uint64 {
 	return w.current.bytes
 }
 
-// leavesOut reports whether there is a window, and one of the processes is not in it.
-func (w *windows) leavesOut(ids []int) bool {
-	return w.current != nil && slices.ContainsFunc(ids, func(id int) bool { return w.current.RankOf[id] < 0 })
+// reach is the end of the widest window that this process may still have.
+func (w *windows) reach() uint64 {
+	bytes := max(w.floor, w.exposedBytes())
+	for _, e := range w.older {
+		bytes = max(bytes, e.bytes)
+	}
+	return bytes
 }
 
 // expose makes a window over the first bytes of the arena, on the given
@@ -92,7 +104,7 @@ func (w *windows) use(e *exposure) {
 }
 
 // widen makes sure, collectively, that the window covers the first bytes of
-// the arena, which provide has committed.
+// the arena. Where they will be pinned, they are committed already.
 func (w *windows) widen(c call, bytes uint64) error {
 	if bytes <= w.exposedBytes() && !w.stale {
 		return nil
@@ -101,17 +113,57 @@ func (w *windows) widen(c call, bytes uint64) error {
 	if !w.pins {
 		bytes = min(max(bytes, 2*w.exposedBytes()), w.space)
 	}
-	e, err := w.expose(c.wait, c.control, c.workers, w.site.Arena.RoundUp(bytes))
-	if err := c.vote(err); err != nil {
-		w.stranded = true
+	if err := w.replace(c, bytes); err != nil {
 		return err
 	}
-	old := w.current
+	// Freeing lets the adapter unpin, but where a rank can die unseen in it, that
+	// is worth the risk only if memory comes back.
+	if c.host.Facts().ReportsDeaths {
+		return nil
+	}
+	return w.freeOlder(c)
+}
+
+// narrow gives pinned memory back, collectively, if the first bytes of the arena
+// will do and most of the window lies beyond them.
+func (w *windows) narrow(c call, bytes uint64) error {
+	bytes = w.site.Arena.RoundUp(max(bytes, w.floor, 1))
+	if !w.pins || bytes > w.exposedBytes()/4 {
+		return nil
+	}
+	if err := w.replace(c, bytes); err != nil {
+		return err
+	}
+	if err := w.freeOlder(c); err != nil {
+		return err
+	}
+	w.site.Arena.Unpin(bytes)
+	return nil
+}
+
+// replace gives the workers a new window.
+func (w *windows) replace(c call, bytes uint64) error {
+	bytes = w.site.Arena.RoundUp(bytes)
+	e, err := w.expose(c.wait, c.control, c.workers, bytes)
+	if err := c.vote(err); err != nil {
+		w.floor, w.stranded = max(w.floor, bytes), true
+		return err
+	}
 	w.use(e)
-	// Freeing lets the adapter unpin, but is safe only where no rank can die unseen in it.
-	if old != nil && old.comm == c.control && !c.host.Facts().ReportsDeaths {
-		w.older = w.older[:len(w.older)-1]
-		return w.free(old)
+	return nil
+}
+
+// freeOlder frees the replaced windows that have today's workers and no others.
+func (w *windows) freeOlder(c call) error {
+	for _, e := range slices.Clone(w.older) {
+		if e.comm != c.control {
+			continue
+		}
+		w.older = slices.DeleteFunc(w.older, func(other *exposure) bool { return other == e })
+		if err := c.vote(w.free(e)); err != nil {
+			w.floor = max(w.floor, e.bytes)
+			return err
+		}
 	}
 	return nil
 }

@@ -10,11 +10,14 @@ import (
 	"github.com/rmastore/rmastore/internal/fabric"
 )
 
-// An Extent is a run of whole pages, at the same place in every rank's arena.
+// An Extent is a run of bytes at the same place in every rank's arena. No page
+// holds extents of two versions.
 type Extent struct{ Offset, Bytes uint64 }
 
 // End is the offset just past the extent.
 func (e Extent) End() uint64 { return e.Offset + e.Bytes }
+
+func byOffset(a, b Extent) int { return cmp.Compare(a.Offset, b.Offset) }
 
 // An Arena is address space for all the copies that a rank will ever hold.
 // Only the pages in use take memory, and growing never moves a copy.
@@ -51,6 +54,9 @@ func (a *Arena) Start(bytes uint64, pin bool) []byte {
 	}
 	return a.memory[:bytes]
 }
+
+// Unpin says that no window reaches past the first bytes any more.
+func (a *Arena) Unpin(bytes uint64) { a.pinned = min(a.pinned, bytes) }
 
 // Free gives up the addresses. No window may still expose them.
 func (a *Arena) Free() { a.source.Free() }
@@ -136,6 +142,30 @@ func (a *Arena) Commit(offset, bytes uint64) error {
 	})
 }
 
+// Lacks returns the memory that committing the extents would take.
+func (a *Arena) Lacks(extents []Extent) (bytes uint64) {
+	for _, run := range a.pagesOf(extents) {
+		bytes += run.Count * a.pageBytes
+		for page := run.First; page < min(run.End(), uint64(len(a.pages))); page++ {
+			if a.pages[page] != empty {
+				bytes -= a.pageBytes
+			}
+		}
+	}
+	return bytes
+}
+
+// pagesOf returns the pages that the extents touch, merged.
+func (a *Arena) pagesOf(extents []Extent) []Range {
+	var pages []Range
+	for _, e := range extents {
+		if e.Bytes > 0 {
+			pages = append(pages, ranges.Covering(e.Offset, e.End(), a.pageBytes))
+		}
+	}
+	return ranges.Merge(pages)
+}
+
 // Fits returns an error if an arena of the given space cannot hold so many bytes.
 func Fits(bytes, space uint64) error {
 	if bytes > space {
@@ -146,11 +176,7 @@ func Fits(bytes, space uint64) error {
 
 // Trim gives back the memory of all pages outside the given extents.
 func (a *Arena) Trim(keep []Extent) {
-	used := make([]Range, len(keep))
-	for i, e := range keep {
-		used[i] = ranges.Covering(e.Offset, e.End(), a.pageBytes)
-	}
-	used = ranges.Merge(used)
+	used := a.pagesOf(keep)
 	idle := func(page int) bool { return !ranges.Overlap(used, Range{First: uint64(page), Count: 1}) }
 	a.release(int(a.pinned/a.pageBytes), len(a.pages), idle)
 }
@@ -165,13 +191,13 @@ func (a *Arena) Usage() (bytes, commits uint64) {
 	return bytes, a.commits
 }
 
-// FirstFit returns the lowest extent of the given size that meets none in use.
-// It depends on its arguments alone, so all ranks choose alike.
+// FirstFit returns the lowest whole pages for so many bytes that meet no extent in
+// use. It depends on its arguments alone, so all ranks choose alike.
 func (a *Arena) FirstFit(inUse []Extent, bytes uint64) Extent {
 	free := Extent{Bytes: a.RoundUp(bytes)}
-	for _, e := range slices.SortedFunc(slices.Values(inUse), func(a, b Extent) int { return cmp.Compare(a.Offset, b.Offset) }) {
+	for _, e := range slices.SortedFunc(slices.Values(inUse), byOffset) {
 		if e.Bytes > 0 && e.Offset < free.End() {
-			free.Offset = max(free.Offset, e.End())
+			free.Offset = max(free.Offset, a.RoundUp(e.End()))
 		}
 	}
 	return free

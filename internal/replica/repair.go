@@ -31,21 +31,42 @@ func (r Reader) PlanRepair(inUse []Extent) *Repair {
 	if plan.Copies == 0 {
 		return nil
 	}
-	repair := &Repair{Annex: r.Site.Arena.FirstFit(inUse, plan.AnnexSlots*v.slotBytes), reader: r, plan: plan}
+	repair := &Repair{Annex: v.placeAnnex(r.Site.Arena, inUse, plan.AnnexSlots*v.slotBytes), reader: r, plan: plan}
 	if v.seat >= 0 {
 		repair.pulls = plan.Pulls(v.seat)
 	}
 	return repair
 }
 
-// Prepare gets this rank's memory for its new copies.
-func (r *Repair) Prepare() error {
-	for _, pull := range r.pulls {
-		if err := r.reader.Site.Arena.Commit(r.target(pull), r.reader.Version.slotBytes); err != nil {
-			return err
+// placeAnnex prefers what is unused of the pages that the version has: the
+// headroom after its slots, or the rest of an earlier annex's last page.
+func (v *Version) placeAnnex(arena *Arena, inUse []Extent, bytes uint64) Extent {
+	if bytes == 0 {
+		return Extent{}
+	}
+	filled := append([]Extent{{Offset: v.Extents[0].Offset, Bytes: v.SlotsBytes()}}, v.Extents[1:]...)
+	for _, pages := range arena.pagesOf(v.Extents) {
+		annex, end := Extent{Offset: pages.First * arena.pageBytes, Bytes: bytes}, pages.End()*arena.pageBytes
+		for _, e := range slices.SortedFunc(slices.Values(filled), byOffset) {
+			if e.Bytes > 0 && e.Offset < annex.End() {
+				annex.Offset = max(annex.Offset, e.End())
+			}
+		}
+		if annex.End() <= end {
+			return annex
 		}
 	}
-	return nil
+	return Extent{Offset: arena.FirstFit(inUse, bytes).Offset, Bytes: bytes}
+}
+
+// Targets lists where this rank's new copies go. That memory must be committed
+// before Pull.
+func (r *Repair) Targets() []Extent {
+	targets := make([]Extent, len(r.pulls))
+	for i, pull := range r.pulls {
+		targets[i] = Extent{Offset: r.target(pull), Bytes: r.reader.Version.slotBytes}
+	}
+	return targets
 }
 
 func (r *Repair) target(pull recovery.Pull) uint64 {

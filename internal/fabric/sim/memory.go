@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/base/room"
 	"github.com/rmastore/rmastore/internal/fabric"
 )
 
@@ -115,6 +116,9 @@ func (p *Process) reserve(atLeast uint64) (*memory, error) {
 	p.memories = append(p.memories, m)
 	return m, nil
 }
+
+// Limits implements [fabric.Host]. Memory runs out only by [Process.Refuse].
+func (p *Process) Limits() []room.Limit { return nil }
 
 // Scratch implements [fabric.Host].
 func (p *Process) Scratch(bytes uint64) ([]byte, func(), error) {
