@@ -83,10 +83,6 @@ func LoadAppend[T any](ctx context.Context, s *Store, values []T, ranges ...Rang
 	return longer, nil
 }
 
-func replicaBlocks(blocks []Blocks) []replica.Blocks {
-	list := make([]replica.Blocks, len(blocks))
-	for i, b := range blocks {
-		list[i] = replica.Blocks{First: b.First, Data: b.Data, Sizes: b.Sizes, ShortLast: b.ShortLast, Partial: b.partial, Changed: b.changed, Err: b.err}
-	}
-	return list
-}
+// replicaBlocks does not copy, since a tile may have a million rows. A test
+// checks that the two types have the same fields.
+func replicaBlocks(blocks []Blocks) []replica.Blocks { return sameList[replica.Blocks](blocks) }

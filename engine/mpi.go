@@ -61,6 +61,10 @@ func (c mpiComm) Allgather(ctx context.Context, mine []byte) ([][]byte, error) {
 	return rma.Allgather(ctx, c.Comm, mine)
 }
 
+func (c mpiComm) Max(ctx context.Context, words []uint64) error {
+	return rma.Allreduce(ctx, c.Comm, rma.Max, words)
+}
+
 func (c mpiComm) StartAgree(flags uint16) (fabric.Agreement, error) {
 	agreement, err := c.Comm.StartAgree(flags)
 	if err != nil {

@@ -26,6 +26,9 @@ type Comm interface {
 	// Allgather returns every rank's bytes. A death may fail it on some ranks
 	// only. A rank on which it fails, or whose context ends, revokes the Comm.
 	Allgather(ctx context.Context, mine []byte) ([][]byte, error)
+	// Max replaces each word with the largest that any rank gave. All give as
+	// many. It fails as Allgather does.
+	Max(ctx context.Context, words []uint64) error
 	// StartAgree begins to AND the living ranks' flags. Where deaths are
 	// reported, all survivors get one answer whoever dies, on a revoked Comm too.
 	StartAgree(flags uint16) (Agreement, error)

@@ -32,6 +32,7 @@ const (
 const (
 	tagDeclare = replica.FreeTag + iota
 	tagSummon
+	tagBriefing
 )
 
 // cancelGrace is how long ranks have to abandon a call together.

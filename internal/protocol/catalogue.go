@@ -10,7 +10,6 @@ import (
 	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/replica"
-	"github.com/rmastore/rmastore/recovery"
 )
 
 // A catalogue is the versions of one store. Apart from the spill and the
@@ -26,9 +25,11 @@ type catalogue struct {
 	retired *replica.Version
 	// turns is how many extents its versions take in turn, as of the newest.
 	turns  int
-	number uint64 // the highest version number used, here or on disk
-	owners *recovery.Owners
-	spill  *spillTask
+	number uint64            // the highest version number used, here or on disk
+	owners replica.Ownership // of the newest version
+	// decomposition is that of the last submit, if the workers are the same.
+	decomposition *replica.Decomposition
+	spill         *spillTask
 }
 
 func (s *catalogue) configure(config Config) {
@@ -81,9 +82,9 @@ func (s *catalogue) retire(v *replica.Version) {
 	s.retired = v
 }
 
-// install makes v the newest version, with each process owning the given blocks.
-func (s *catalogue) install(v *replica.Version, owned [][]Range) {
-	s.versions, s.number, s.owners = append(s.versions, v), max(s.number, v.Number), recovery.NewOwners(owned)
+// install makes v the newest version, with the given owners.
+func (s *catalogue) install(v *replica.Version, owners replica.Ownership) {
+	s.versions, s.number, s.owners = append(s.versions, v), max(s.number, v.Number), owners
 	s.turns = s.config.keep() + 1
 	if s.retired == v {
 		s.retired = nil
@@ -103,42 +104,37 @@ func (s *catalogue) empty() {
 	s.versions = nil
 }
 
-// reassign hands the lost processes' blocks on, and returns what me gains.
-func (s *catalogue) reassign(me int, r roster) (gain []Range) {
+// reassign hands the lost workers' blocks on, and returns what me gains. before
+// is the workers as they were.
+func (s *catalogue) reassign(me int, before []int, r roster) (gain []Range) {
+	s.decomposition = nil
 	if s.owners == nil {
 		return nil
 	}
-	var orphaned []int
-	for _, id := range r.lost {
-		spare, ok := r.successor[id]
-		if !ok {
-			orphaned = append(orphaned, id)
+	var gone, kept []int
+	for rank, id := range before {
+		spare, replaced := r.successor[id]
+		switch {
+		case replaced && spare == me:
+			gain = s.owners.Of(rank)
+		case !replaced && contains(r.lost, id):
+			gone = append(gone, rank)
 			continue
 		}
-		if spare == me {
-			gain = s.owners.Of(id)
-		}
-		s.owners.Move(id, spare)
+		kept = append(kept, rank)
 	}
-	shares := s.owners.Share(orphaned, r.workers)
-	if i := slices.Index(r.workers, me); i >= 0 {
-		gain = append(gain, shares[i]...)
+	var shares [][]Range
+	s.owners, shares = s.owners.Without(gone, kept)
+	if rank := slices.Index(r.workers, me); rank >= 0 {
+		gain = append(gain, shares[rank]...)
 	}
 	return ranges.Merge(gain)
 }
 
-// ownedIn is ownedByAll if v is the newest version, and otherwise nil.
-func (s *catalogue) ownedIn(v *replica.Version, processes int) [][]Range {
+// ownersOf is nil unless v is the newest version.
+func (s *catalogue) ownersOf(v *replica.Version) replica.Ownership {
 	if v != s.newest() {
 		return nil
 	}
-	return s.ownedByAll(processes)
-}
-
-// ownedByAll lists each process's blocks, or is nil before the first version.
-func (s *catalogue) ownedByAll(processes int) (owned [][]Range) {
-	for id := 0; s.owners != nil && id < processes; id++ {
-		owned = append(owned, s.owners.Of(id))
-	}
-	return owned
+	return s.owners
 }

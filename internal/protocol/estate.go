@@ -77,20 +77,17 @@ func depotName(c call, config Config) fabric.DepotName {
 	return name
 }
 
-// record writes v's entry, if this process holds any of it. owned is by process.
-func (e *estate) record(s *catalogue, v *replica.Version, owned [][]Range, committed bool) error {
+// record writes v's entry, if this process holds any of it.
+func (e *estate) record(s *catalogue, v *replica.Version, owners replica.Ownership, committed bool) error {
 	if e == nil || v.Adopted() || !slices.Contains(v.Members, e.group.me) {
 		return nil
 	}
 	g := e.group
-	legacy := replica.Legacy{Record: v.Record, Origin: g.processes[0].arena, Arenas: make([]uint64, len(v.Members))}
+	legacy := replica.Legacy{Record: v.Record, Origin: g.processes[0].arena, Arenas: make([]uint64, len(v.Members)), Owned: owners}
 	for seat, id := range v.Members {
 		if id != replica.Nobody {
 			legacy.Arenas[seat] = g.processes[id].arena
 		}
-	}
-	for i := 0; owned != nil && i < len(g.workers); i++ {
-		legacy.Owned = append(legacy.Owned, owned[g.workers[i]])
 	}
 	return e.depot.Write(fabric.Entry{Store: s.index, Version: v.Number, Committed: committed, Record: legacy.Encode()})
 }
@@ -121,7 +118,7 @@ func (e *estate) update() {
 	clear(e.swept) // the dead have left arenas
 	for _, s := range e.group.stores {
 		for _, v := range s.versions {
-			_ = e.record(s, v, s.ownedIn(v, len(e.group.processes)), true)
+			_ = e.record(s, v, s.ownersOf(v), true)
 		}
 	}
 }

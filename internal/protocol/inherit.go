@@ -174,7 +174,7 @@ func (u unusable) Unwrap() error { return u.error }
 // adopt makes the version of p readable, and returns it with each worker's
 // blocks when it was recorded. onDisk reports, collectively, whether a spill can
 // fill its holes.
-func (h *inheritance) adopt(c call, s *catalogue, p prospect, onDisk func() (bool, error)) (*replica.Version, [][]Range, error) {
+func (h *inheritance) adopt(c call, s *catalogue, p prospect, onDisk func() (bool, error)) (*replica.Version, replica.Ownership, error) {
 	record, err := h.fetch(c, s, p)
 	if err != nil {
 		return nil, nil, err

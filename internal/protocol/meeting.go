@@ -11,7 +11,7 @@ import (
 )
 
 // A purpose is what a rank has come to a meeting for.
-type purpose uint32
+type purpose uint64
 
 const (
 	forOpen purpose = iota
@@ -28,43 +28,87 @@ func (p purpose) String() string {
 	return [...]string{"Open", "Submit", "Repair", "Scrub", "Spill", "Flush", "Restore", "Agree"}[p]
 }
 
-// A greeting starts every rank's contribution to a meeting.
+// A greeting is what a rank has come to a meeting for. It must be the same on all.
 type greeting struct {
-	purpose  purpose
-	troubled bool
-	stale    bool // its window must be made anew
-	store    int
-	config   uint64 // a hash of what the ranks must agree on
-	arena    uint64 // a hash of the extents in use
+	purpose purpose
+	store   int
+	config  uint64 // a hash of what the ranks must agree on
+	arena   uint64 // a hash of the extents in use
 }
 
-// meet gathers every rank's message, having checked that all came for the same
-// thing. s is nil in a call on all siblings, and trouble is this rank's own
-// error, if it has one. A vote must follow.
-func meet(c call, why purpose, s *catalogue, trouble error, message []byte) ([][]byte, error) {
-	mine := greeting{purpose: why, troubled: trouble != nil, stale: c.windows.stale, arena: xxh3.Hash(bytesOf(c.extents()))}
+// A word is what a meeting reduces: each becomes the largest that any rank gave.
+type word = uint64
+
+func wordOf(flag bool) word {
+	if flag {
+		return 1
+	}
+	return 0
+}
+
+// A span is a value of which a meeting tells whether all ranks gave the same.
+type span struct{ most, notLeast word }
+
+func spanOf(value uint64) span { return span{value, ^value} }
+
+func (s span) agreed() bool { return s.most == ^s.notLeast }
+
+// An agenda is a rank's part in a meeting. It has one size whatever the purpose,
+// so ranks that have come for different things still meet.
+type agenda struct {
+	greeting span
+	troubled word
+	stale    word // its window must be made anew
+	business [8]word
+}
+
+// confer holds a meeting: one reduction of a few words, whatever the number of
+// ranks. It checks that all came for the same thing, and returns the largest of
+// each word of T. s is nil in a call on all siblings, and trouble is this rank's
+// own error, if it has one. A vote must follow.
+func confer[T any](c call, why purpose, s *catalogue, trouble error, mine T) (all T, err error) {
+	hello := greeting{purpose: why, arena: xxh3.Hash(bytesOf(c.extents()))}
 	if s != nil {
-		mine.store, mine.config = s.index, s.configDigest
+		hello.store, hello.config = s.index, s.configDigest
 	}
-	all, err := c.control.Allgather(c.wait, append(pack(nil, mine), message...))
-	if err != nil {
-		return nil, err
+	a := agenda{greeting: spanOf(xxh3.Hash(pack(nil, hello))), troubled: wordOf(trouble != nil), stale: wordOf(c.windows.stale)}
+	business := pack(nil, mine)
+	copy(bytesOf(a.business[:])[:len(business)], business)
+	words := unpackList[word](pack(nil, a))
+	if err := c.control.Max(c.wait, words); err != nil {
+		return all, err
 	}
-	greetings := make([]greeting, len(all))
-	for rank := range all {
-		greetings[rank], all[rank] = unpack[greeting](all[rank])
-		c.windows.stale = c.windows.stale || greetings[rank].stale
+	a, _ = unpack[agenda](bytesOf(words))
+	c.windows.stale = a.stale != 0
+	switch {
+	case !a.greeting.agreed():
+		greetings, err := c.control.Allgather(c.wait, pack(nil, hello))
+		if err != nil {
+			return all, err
+		}
+		return all, compare(c, s, unpackList[greeting](slices.Concat(greetings...)))
+	case trouble != nil:
+		return all, trouble
+	case a.troubled != 0:
+		return all, errElsewhere
 	}
-	if err := compare(c, s, greetings); err != nil {
-		return nil, err
-	}
-	if trouble != nil {
-		return nil, trouble
-	}
-	if slices.ContainsFunc(greetings, func(g greeting) bool { return g.troubled }) {
-		return nil, errElsewhere
-	}
+	all, _ = unpack[T](bytesOf(a.business[:]))
 	return all, nil
+}
+
+// convene is a meeting with no business.
+func convene(c call, why purpose, s *catalogue, trouble error) error {
+	_, err := confer(c, why, s, trouble, struct{}{})
+	return err
+}
+
+// meet is a meeting after which every rank has every rank's message. Its cost
+// grows with their number, so no steady call holds one.
+func meet(c call, why purpose, s *catalogue, trouble error, message []byte) ([][]byte, error) {
+	if err := convene(c, why, s, trouble); err != nil {
+		return nil, err
+	}
+	return c.control.Allgather(c.wait, message)
 }
 
 // meetWith is meet where every rank's message is one T.
@@ -73,7 +117,7 @@ func meetWith[T any](c call, why purpose, s *catalogue, trouble error, mine T) (
 	return unpackList[T](slices.Concat(all...)), err
 }
 
-// compare returns an error if the ranks have not come for the same thing.
+// compare says how the greetings differ.
 func compare(c call, s *catalogue, all []greeting) error {
 	first := all[0]
 	if rank := slices.IndexFunc(all, func(g greeting) bool { return g.purpose != first.purpose }); rank >= 0 {
@@ -85,10 +129,8 @@ func compare(c call, s *catalogue, all []greeting) error {
 	if rank := slices.IndexFunc(all, func(g greeting) bool { return g.config != first.config }); rank >= 0 {
 		return configDifference(c, s.config, rank)
 	}
-	if rank := slices.IndexFunc(all, func(g greeting) bool { return g.arena != first.arena }); rank >= 0 {
-		return fmt.Errorf("internal error: ranks 0 and %d disagree about the arena", rank)
-	}
-	return nil
+	rank := slices.IndexFunc(all, func(g greeting) bool { return g.arena != first.arena })
+	return fmt.Errorf("internal error: ranks 0 and %d disagree about the arena", rank)
 }
 
 func configDifference(c call, config Config, rank int) error {

@@ -81,6 +81,9 @@ func (m *membership) topology() layout.Topology {
 // identify returns the processes that the given ranks name, sorted, leaving
 // out those known to be gone. It also returns one that is of no process.
 func (m *membership) identify(ranks []fabric.WorldRank) (ids []int, stranger error) {
+	if len(ranks) == 0 {
+		return nil, nil
+	}
 	named := map[fabric.WorldRank]bool{}
 	for _, rank := range ranks {
 		named[rank] = true
@@ -142,18 +145,33 @@ func (m *membership) reseat(v *replica.Version, r roster) {
 			alive++
 		}
 	}
+	if len(r.successor) == 0 || v.Adopted() {
+		return
+	}
+	// For each real domain, the layout's domain that its members sit in, or mixed.
+	const mixed = -1
+	sitsIn := map[uint64]int{}
+	seated := func(seat, id int) {
+		domain := m.processes[id].domain
+		if there, found := sitsIn[domain]; !found {
+			sitsIn[domain] = v.Domain(seat)
+		} else if there != v.Domain(seat) {
+			sitsIn[domain] = mixed
+		}
+	}
+	for seat, id := range v.Members {
+		if id != replica.Nobody {
+			seated(seat, id)
+		}
+	}
 	for seat, id := range before {
 		spare, ok := r.successor[id]
-		if !ok || v.Adopted() {
+		if !ok {
 			continue
 		}
-		crowded := false
-		for other, member := range v.Members {
-			crowded = crowded || member != replica.Nobody && m.processes[member].domain == m.processes[spare].domain &&
-				v.Domain(other) != v.Domain(seat)
-		}
-		if !crowded || alive < v.Replicas {
+		if there, shared := sitsIn[m.processes[spare].domain]; !shared || there == v.Domain(seat) || alive < v.Replicas {
 			v.Replace(seat, spare, m.me)
+			seated(seat, spare)
 			alive++
 		}
 	}

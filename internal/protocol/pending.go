@@ -17,8 +17,8 @@ type Pending struct {
 	ballot  ballot
 	err     error
 
-	// These hold the caller's data, so they are dropped when the submit ends.
-	decomposition replica.Decomposition
+	// These are dropped when the submit ends.
+	decomposition *replica.Decomposition
 	transfer      *replica.Transfer
 	exchange      fabric.Exchange // nil once the copies have arrived or failed
 }
@@ -89,8 +89,8 @@ func (p *Pending) arrive(c call) error {
 		if err == nil {
 			p.err = p.transfer.Finish()
 		}
-		if p.err == nil && p.g.estate != nil {
-			p.err = p.g.estate.record(p.store, p.version, p.owned(), false)
+		if p.err == nil {
+			p.err = p.g.estate.record(p.store, p.version, p.decomposition.Ownership, false)
 		}
 	}
 	if p.err == nil {
@@ -131,19 +131,10 @@ func settle(c call) error {
 	return nil
 }
 
-// owned lists the blocks that each process has submitted.
-func (p *Pending) owned() [][]Range {
-	owned := make([][]Range, len(p.g.processes))
-	for seat, runs := range p.decomposition.Owned(len(p.version.Members)) {
-		owned[p.version.Members[seat]] = runs
-	}
-	return owned
-}
-
 func (p *Pending) commit() {
 	p.transfer.Commit()
 	p.g.estate.commit(p.store, p.version)
-	p.store.install(p.version, p.owned())
+	p.store.install(p.version, p.decomposition.Ownership)
 	p.end(nil)
 }
 
@@ -162,7 +153,7 @@ func (p *Pending) abandon(why error) {
 }
 
 func (p *Pending) end(outcome error) {
-	p.decomposition, p.transfer, p.exchange = replica.Decomposition{}, nil, nil
+	p.decomposition, p.transfer, p.exchange = nil, nil, nil
 	p.err, p.g.pending = outcome, nil
 }
 

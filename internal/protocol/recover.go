@@ -60,7 +60,7 @@ func (s *Store) Agree(ctx context.Context, mine error) error {
 		if errors.Is(mine, fault.ErrRankFailed) && c.detector.alarm(c) {
 			return c.vote(mine)
 		}
-		_, err := meet(c, forAgree, nil, mine, nil)
+		err := convene(c, forAgree, nil, mine)
 		return c.vote(err)
 	})
 }

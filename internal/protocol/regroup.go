@@ -99,15 +99,19 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 	resolve(c.group, most.committed)
 	a.roster = c.roster(present, dismissed)
 	if len(a.successor) > 0 {
-		if a.briefing, err = brief(c, a.living, slices.Index(present, a.informant)); err != nil {
+		if a.briefing, err = brief(c, a.living, present, a.roster); err != nil {
 			return err
 		}
 	}
 	if err := a.formTeams(&c.membership, present); err != nil {
 		return err
 	}
+	works := make([]bool, len(c.processes))
+	for _, id := range a.workers {
+		works[id] = true
+	}
 	needsWindow := func(p presence) bool {
-		return (p.suspect || p.exposed != most.exposed || p.replaced != most.replaced) && slices.Contains(a.workers, p.process)
+		return (p.suspect || p.exposed != most.exposed || p.replaced != most.replaced) && works[p.process]
 	}
 	if !slices.ContainsFunc(all, needsWindow) {
 		return nil
@@ -185,7 +189,7 @@ func (a *regrouping) apply(g *group) (Change, error) {
 		for _, v := range s.versions {
 			g.reseat(v, a.roster)
 		}
-		change.shares = append(change.shares, s.reassign(g.me, a.roster))
+		change.shares = append(change.shares, s.reassign(g.me, g.workers, a.roster))
 	}
 	g.workers, g.spares, g.inAll, g.teams = a.workers, a.spares, a.members, a.teams
 	if a.renewBytes > 0 {

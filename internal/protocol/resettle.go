@@ -51,10 +51,10 @@ func refill(c call, s *catalogue, v *replica.Version) (*replica.Version, error) 
 	if lost {
 		err = nil
 	} else if err == nil {
-		err = c.estate.record(s, placed, s.ownedIn(v, len(c.processes)), false)
+		err = c.estate.record(s, placed, s.ownersOf(v), false)
 	}
-	losses, err := meetWith(c, forRepair, s, err, lost)
-	if err := c.vote(err); err != nil || slices.Contains(losses, true) {
+	losses, err := confer(c, forRepair, s, err, wordOf(lost))
+	if err := c.vote(err); err != nil || losses != 0 {
 		return nil, err
 	}
 	return placed, nil

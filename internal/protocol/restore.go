@@ -86,7 +86,7 @@ func (r *restoration) search(c call) error {
 }
 
 // choose tries all that was found, newest first, and memory before disk.
-func (r *restoration) choose(c call) (v *replica.Version, owned [][]Range, err error) {
+func (r *restoration) choose(c call) (v *replica.Version, owned replica.Ownership, err error) {
 	for v == nil && err == nil && len(r.prospects)+len(r.spills) > 0 {
 		if len(r.spills) == 0 || len(r.prospects) > 0 && r.prospects[0].Number >= r.spills[0].number {
 			v, owned, err = r.tryMemory(c)
@@ -113,7 +113,7 @@ func (r *restoration) choose(c call) (v *replica.Version, owned [][]Range, err e
 }
 
 // tryMemory returns the version of the first prospect, or nil if it cannot be had.
-func (r *restoration) tryMemory(c call) (*replica.Version, [][]Range, error) {
+func (r *restoration) tryMemory(c call) (*replica.Version, replica.Ownership, error) {
 	p := r.prospects[0]
 	r.prospects = r.prospects[1:]
 	// A spill can fill holes, but another record may have none.
@@ -195,21 +195,20 @@ func verifySpill(c call, s *catalogue, name spillName) (*replica.Version, error)
 	}, c.me)
 }
 
-// ownersAfterRestore lists each process's blocks: those that its rank had before
+// ownersAfterRestore lists each worker's blocks: those that its rank had before
 // if there are as many ranks, and otherwise an even share.
-func ownersAfterRestore(c call, v *replica.Version, before [][]Range) [][]Range {
+func ownersAfterRestore(c call, v *replica.Version, before replica.Ownership) replica.Ownership {
+	if len(before) == len(c.workers) {
+		return before
+	}
 	bound := func(rank int) uint64 {
 		hi, lo := bits.Mul64(v.Blocks, uint64(rank))
 		quotient, _ := bits.Div64(hi, lo, uint64(len(c.workers)))
 		return quotient
 	}
-	owned := make([][]Range, len(c.processes))
-	for rank, id := range c.workers {
-		if len(before) == len(c.workers) {
-			owned[id] = before[rank]
-		} else {
-			owned[id] = []Range{{First: bound(rank), Count: bound(rank+1) - bound(rank)}}
-		}
+	owned := make(replica.Ownership, len(c.workers))
+	for rank := range owned {
+		owned[rank] = []replica.Run{replica.RunOf(Range{First: bound(rank), Count: bound(rank+1) - bound(rank)})}
 	}
 	return owned
 }

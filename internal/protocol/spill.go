@@ -54,8 +54,8 @@ func (s *Store) Spill(ctx context.Context) error {
 		if err == nil && c.control.Rank() == 0 {
 			err = checkNumbering(s.catalogue)
 		}
-		all, err := meetWith(c, forSpill, s.catalogue, err, number)
-		if err == nil && slices.Max(all) != slices.Min(all) {
+		all, err := confer(c, forSpill, s.catalogue, err, spanOf(number))
+		if err == nil && !all.agreed() {
 			err = fault.Invalidf("the ranks asked to spill different versions")
 		}
 		if err := c.vote(err); err != nil || !v.InMemory() {
@@ -71,8 +71,8 @@ func startSpill(c call, s *catalogue, v *replica.Version) error {
 		Bytes: v.StreamBytes, Length: v.Bytes, Parts: len(c.workers),
 	}}
 	rank := c.control.Rank()
-	sealed, err := meetWith(c, forSpill, s, nil, rank == 0 && task.sealedBefore())
-	if err := c.vote(err); err != nil || sealed[0] {
+	sealed, err := confer(c, forSpill, s, nil, wordOf(rank == 0 && task.sealedBefore()))
+	if err := c.vote(err); err != nil || sealed != 0 {
 		return err
 	}
 	if lost := v.Lost(); len(lost) > 0 {
@@ -139,16 +139,17 @@ func (s *Store) Flush(ctx context.Context) error {
 
 func flush(c call, s *catalogue) error {
 	task := s.spill
-	writing, err := meetWith(c, forFlush, s, nil, task != nil)
+	// The first rank that is writing seals. A spare promoted since the spill began
+	// knows nothing of it.
+	mine := wordOf(task != nil) * word(c.control.Size()-c.control.Rank())
+	first, err := confer(c, forFlush, s, nil, mine)
 	if err := c.vote(err); err != nil {
 		return err
 	}
-	// A spare promoted since the spill began knows nothing of it.
-	first := slices.Index(writing, true)
-	if first < 0 {
+	if first == 0 {
 		return nil
 	}
-	sealer := first == c.control.Rank()
+	sealer := first == mine
 	err = c.vote(finishSpill(c, s))
 	if err == nil {
 		if sealer {

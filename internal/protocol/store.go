@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/fabric"
@@ -149,7 +150,7 @@ func (s *Store) Owned() []Range {
 	if s.owners == nil {
 		return nil
 	}
-	return s.owners.Of(s.g.me)
+	return s.owners.Of(slices.Index(s.g.workers, s.g.me))
 }
 
 // Stats is what engine.Stats is made from.

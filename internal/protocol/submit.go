@@ -40,7 +40,8 @@ func (s *Store) Start(ctx context.Context, blocks ...replica.Blocks) (p *Pending
 }
 
 func startSubmit(c call, s *catalogue, blocks []replica.Blocks, mode replica.Mode) (*Pending, error) {
-	p, incremental, err := prepareSubmit(c, s, blocks)
+	mine, err := replica.Describe(blocks, s.config.BlockSize)
+	p, incremental, err := prepareSubmit(c, s, mine, err)
 	if err := house(c, s, p.version, err); err != nil {
 		c.trim()
 		return nil, err
@@ -52,59 +53,67 @@ func startSubmit(c call, s *catalogue, blocks []replica.Blocks, mode replica.Mod
 	// From here the retired version's memory is being overwritten.
 	s.retire(p.version)
 	c.trim()
-	c.pending = p
-	p.exchange, p.err = p.transfer.Begin(c.wait, c.control, mode)
+	c.pending, s.decomposition = p, p.decomposition
+	p.exchange, p.err = p.transfer.Begin(c.wait, c.control, mine, mode)
 	return p, nil
 }
 
-// An offer is a rank's message to Submit, which its runs follow. Rank 0's nonce
-// counts. last is the highest version number of an earlier job that it knows of.
+// An offer is a rank's business at a submit.
 type offer struct {
-	nonce, last uint64
-	incremental bool
+	nonce       word // rank 0's
+	last        word // the highest version number of an earlier job that it knows of
+	incremental word
+	moved       word // its runs are not those of the last submit
 }
 
-// prepareSubmit learns what all ranks submit, and lays the new version out. It
-// frees the retired one's memory for that. The Pending is never nil.
-func prepareSubmit(c call, s *catalogue, blocks []replica.Blocks) (p *Pending, incremental bool, err error) {
+// decompose learns what all ranks submit.
+func decompose(c call, mine replica.Contribution, blockSize int) (*replica.Decomposition, error) {
+	all, err := c.control.Allgather(c.wait, pack(pack(nil, mine.Tally()), mine.Runs...))
+	if err != nil {
+		return nil, err
+	}
+	runs, tallies := make(replica.Ownership, len(all)), make([]replica.Tally, len(all))
+	for rank, message := range all {
+		tallies[rank], message = unpack[replica.Tally](message)
+		runs[rank] = unpackList[replica.Run](message)
+	}
+	return replica.Decompose(runs, tallies, blockSize)
+}
+
+// prepareSubmit agrees on the new version, and lays it out. It frees the retired
+// one's memory for that. The Pending is never nil.
+func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble error) (p *Pending, incremental bool, err error) {
 	p = &Pending{g: c.group, store: s}
-	config, rank := s.config, c.control.Rank()
-	blocks, myRuns, err := replica.Describe(blocks, config.BlockSize)
-	mine := offer{nonce: c.host.Random()}
-	mine.incremental = config.DetectChanges || slices.ContainsFunc(blocks, func(b replica.Blocks) bool { return b.Partial })
-	if err == nil && s.number == 0 {
-		mine.last, err = c.estate.lastVersion(s)
+	config, rank, decomposition := s.config, c.control.Rank(), s.decomposition
+	agreed := offer{
+		nonce:       c.host.Random() * wordOf(rank == 0),
+		incremental: wordOf(config.DetectChanges || mine.Partial()),
+		moved:       wordOf(decomposition == nil || !slices.Equal(decomposition.Ownership[rank], mine.Runs)),
+	}
+	if trouble == nil && s.number == 0 {
+		agreed.last, trouble = c.estate.lastVersion(s)
 		if rank == 0 {
-			mine.last = max(mine.last, lastSpill(s.spillDir()))
+			agreed.last = max(agreed.last, lastSpill(s.spillDir()))
 		}
 	}
-	all, err := meet(c, forSubmit, s, err, pack(pack(nil, mine), myRuns...))
+	agreed, err = confer(c, forSubmit, s, trouble, agreed)
+	if err == nil && agreed.moved != 0 {
+		decomposition, err = decompose(c, mine, config.BlockSize)
+	}
 	if err != nil {
 		return p, false, err
 	}
-	agreed, _ := unpack[offer](all[0])
-	runs := make([][]replica.Run, len(all))
-	for i, message := range all {
-		other, rest := unpack[offer](message)
-		agreed.last, agreed.incremental = max(agreed.last, other.last), agreed.incremental || other.incremental
-		runs[i] = unpackList[replica.Run](rest)
-	}
-	p.decomposition, err = replica.Decompose(runs, rank, blocks, config.BlockSize)
-	if err != nil {
-		return p, false, err
-	}
-	r := replica.Record{ID: agreed.nonce, BlockSize: config.BlockSize, Checksums: !config.NoChecksums}
-	r.Number = max(s.number, agreed.last) + 1
-	r.Blocks, r.Bytes, r.StreamBytes = p.decomposition.Measure()
-	p.version, err = place(c, s, r)
-	if err != nil {
+	p.decomposition = decomposition
+	r := replica.Record{ID: agreed.nonce, BlockSize: config.BlockSize, Checksums: !config.NoChecksums, StreamBytes: decomposition.StreamBytes}
+	r.Number, r.Blocks, r.Bytes = max(s.number, agreed.last)+1, decomposition.Blocks, decomposition.Bytes
+	if p.version, err = place(c, s, r); err != nil {
 		return p, false, err
 	}
 	if err := awaitSpillOf(c, s, s.retired); err != nil {
 		return p, false, err
 	}
 	// Once this rank has voted, others may put into that memory.
-	return p, agreed.incremental, c.estate.forget(s, s.retired)
+	return p, agreed.incremental != 0, c.estate.forget(s, s.retired)
 }
 
 // place gives a new version its seats and its layout.

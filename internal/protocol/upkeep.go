@@ -14,7 +14,7 @@ func (s *Store) Repair(ctx context.Context) error {
 			repairs []*replica.Repair
 			n       need
 		)
-		_, err := meet(c, forRepair, nil, nil, nil)
+		err := convene(c, forRepair, nil, nil)
 		if err == nil {
 			repairs, n = planRepairs(c)
 		}
@@ -59,7 +59,7 @@ func planRepairs(c call) (repairs []*replica.Repair, n need) {
 // Scrub verifies and mends every copy of every kept version of all siblings.
 func (s *Store) Scrub(ctx context.Context) (total replica.ScrubReport, err error) {
 	err = s.g.collective(ctx, func(c call) error {
-		_, err := meet(c, forScrub, nil, nil, nil)
+		err := convene(c, forScrub, nil, nil)
 		if err := c.vote(err); err != nil {
 			return err
 		}

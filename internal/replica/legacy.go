@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -30,8 +31,8 @@ type Legacy struct {
 	Origin uint64
 	// Arenas has the id of the arena at each seat, or 0 if its process is lost.
 	Arenas []uint64
-	// Owned has each worker's blocks, by rank. It may be empty.
-	Owned [][]Range
+	// Owned may be empty.
+	Owned Ownership
 }
 
 type encoder []byte
@@ -73,7 +74,7 @@ func (l *Legacy) Encode() []byte {
 	for _, runs := range l.Owned {
 		e.put(uint64(len(runs)))
 		for _, run := range runs {
-			e.put(run.First, run.Count)
+			e.put(run.First, run.Count, run.Rows, run.Stride)
 		}
 	}
 	return e
@@ -173,10 +174,14 @@ func (l *Legacy) decodeSeats(d *decoder) {
 
 func (l *Legacy) decodeOwned(d *decoder) {
 	for range d.length() {
-		var runs []Range
+		var runs []Run
 		for range d.length() {
 			first := d.upTo(l.Blocks)
-			runs = append(runs, Range{First: first, Count: d.upTo(l.Blocks - first)})
+			run := Run{Range: Range{First: first, Count: d.upTo(l.Blocks - first)}, Rows: d.upTo(max(l.Blocks, 1)), Stride: d.upTo(l.Blocks)}
+			if run.Rows == 0 || run.Rows > 1 && (run.Stride < max(run.Count, 1) || run.Rows-1 > (l.Blocks-run.End())/run.Stride) {
+				d.err = cmp.Or(d.err, errMalformed)
+			}
+			runs = append(runs, run)
 		}
 		l.Owned = append(l.Owned, runs)
 	}

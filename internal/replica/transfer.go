@@ -3,8 +3,6 @@ package replica
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -29,18 +27,22 @@ const (
 // The exception is a put that is a plain copy. The sender makes all of those,
 // and the checksums, while a parcel is in its cache.
 type Transfer struct {
-	site     *Site
-	version  *Version
-	segments []segment
-	detect   bool
-	mode     Mode
+	site    *Site
+	version *Version
+	plan    *schedule
+	detect  bool
+	mode    Mode
 
 	base  *Version // what unchanged parcels are taken from; nil if all are sent
 	stale *Version // what the new version's memory holds now, if that is of use
 
-	stamps []uint64
-	seams  []seam
-	puts   []fabric.Access // scratch
+	loads []load // of the schedule's sends, and then its receives
+	// manifests has, for each link, one entry for each parcel in order: its route,
+	// and then its checksums unless it is unchanged.
+	manifests [][]byte
+	stamps    []uint64
+	seams     []seam
+	puts      []fabric.Access // scratch
 }
 
 // A Mode says how the caller waits for a transfer.
@@ -58,8 +60,8 @@ const (
 
 // NewTransfer returns the transfer that fills v. With detect, it hashes what
 // this rank submits, to find what has changed.
-func NewTransfer(site *Site, v *Version, d Decomposition, detect bool) *Transfer {
-	return &Transfer{site: site, version: v, segments: d.segments(), detect: detect}
+func NewTransfer(site *Site, v *Version, d *Decomposition, detect bool) *Transfer {
+	return &Transfer{site: site, version: v, plan: d.scheduleFor(v), detect: detect}
 }
 
 // Since lets the transfer leave out what newest has already, if their slots
@@ -78,14 +80,11 @@ func (t *Transfer) Since(newest, retired *Version) {
 // Commit records that the version's slots are filled, for the next transfer.
 func (t *Transfer) Commit() { t.version.stamps = t.stamps }
 
-// A parcel is the part of one segment that falls in one range.
-type parcel struct {
-	id, lo, hi uint64 // the range, and bytes within it
-	copy, peer int
-	send       bool
-	data       []byte // the submitted bytes, or their place in the slot
-	slot       uint64 // on the holder
-	route      route
+// A load is a parcel in one transfer.
+type load struct {
+	data  []byte // the submitted bytes, or where they land
+	sums  []byte // on the holder
+	route route
 }
 
 // A route is how a parcel gets to its holder.
@@ -97,20 +96,22 @@ const (
 	unchanged              // the holder takes it from the base
 )
 
-// A seam is a granule that several segments share, so that only its holder
+// A seam is a granule that several parcels share, so that only its holder
 // can compute the checksum.
 type seam struct{ id, slot, offset uint64 }
 
 // A digest identifies the content of a parcel. 128 bits make a change that goes
 // unnoticed far less likely than a fault in the hardware.
 type digest struct {
-	bytes uint64
-	hash  xxh3.Uint128
+	shape
+	hash xxh3.Uint128
 }
 
+type shape struct{ bytes, rows, stride uint64 }
+
 // whole returns the part of p that is made of whole granules.
-func (v *Version) whole(p parcel) (lo, hi uint64) {
-	if !v.Checksums {
+func (v *Version) whole(p *parcel) (lo, hi uint64) {
+	if !v.Checksums || p.rows > 1 {
 		return p.lo, p.lo
 	}
 	lo, hi = (p.lo+granuleBytes-1)/granuleBytes*granuleBytes, p.hi
@@ -125,23 +126,31 @@ func (v *Version) whole(p parcel) (lo, hi uint64) {
 
 // Begin tells each holder which parcels come and their checksums, and starts
 // sending them. Whatever fails, it starts what living peers are waiting for.
-func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mode Mode) (fabric.Exchange, error) {
-	t.mode = mode
-	sends, manifests, failure := t.outgoing()
-	receives := t.incoming()
-	failure = cmp.Or(t.swapManifests(ctx, comm, manifests, receives), failure)
+func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mine Contribution, mode Mode) (fabric.Exchange, error) {
+	plan := t.plan
+	t.mode, t.loads = mode, make([]load, len(plan.order))
+	t.makeManifests()
+	failure := t.outgoing(mine)
+	messages := make([]fabric.Message, 0, max(len(plan.order), len(plan.links)))
+	for i, l := range plan.links {
+		if l.peer != t.version.seat {
+			messages = append(messages, fabric.Message{Data: t.manifests[i], Peer: l.peer, Send: l.send})
+		} else if !l.send {
+			t.manifests[i] = t.manifests[i-1]
+		}
+	}
+	t.countSent(messages)
+	failure = cmp.Or(fabric.Swap(ctx, comm, tagManifest, messages), failure)
 	if ctx.Err() != nil {
 		return nil, failure
 	}
-	t.fill(receives, manifests.in)
+	t.fill()
 
-	parcels := slices.DeleteFunc(append(sends, receives...), func(p parcel) bool { return p.route != byMessage })
-	slices.SortStableFunc(parcels, func(a, b parcel) int {
-		return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.lo, b.lo), cmp.Compare(a.copy, b.copy))
-	})
-	messages := make([]fabric.Message, len(parcels))
-	for i, p := range parcels {
-		messages[i] = fabric.Message{Data: p.data, Peer: p.peer, Send: p.send}
+	messages = messages[:0]
+	for _, i := range plan.order {
+		if p, send := plan.parcel(i); t.loads[i].route == byMessage {
+			messages = append(messages, fabric.Message{Data: t.loads[i].data, Peer: int(p.peer), Send: send})
+		}
 	}
 	t.countSent(messages)
 	e, err := comm.StartExchange(tagData, messages)
@@ -152,6 +161,22 @@ func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mode Mode) (fabr
 	return e, err
 }
 
+// makeManifests gets room for those that come, and empty ones to send.
+func (t *Transfer) makeManifests() {
+	var bytes uint64
+	for _, l := range t.plan.links {
+		bytes += l.bytes
+	}
+	room := make([]byte, bytes)
+	t.manifests = make([][]byte, len(t.plan.links))
+	for i, l := range t.plan.links {
+		t.manifests[i], room = room[:l.bytes:l.bytes], room[l.bytes:]
+		if l.send {
+			t.manifests[i] = t.manifests[i][:0]
+		}
+	}
+}
+
 func (t *Transfer) countSent(messages []fabric.Message) {
 	for _, m := range messages {
 		if m.Send && m.Peer != t.version.seat {
@@ -160,44 +185,6 @@ func (t *Transfer) countSent(messages []fabric.Message) {
 	}
 }
 
-// manifests holds, by peer, one entry for each parcel in order: its route, and
-// then its checksums unless it is unchanged.
-type manifests struct{ out, in map[int][]byte }
-
 func (t *Transfer) slot(v *Version, slot uint64) []byte {
 	return v.slot(t.site.Arena, v.address(recovery.Copy{Slot: slot}))
-}
-
-func (t *Transfer) swapManifests(ctx context.Context, comm fabric.Comm, m manifests, receives []parcel) error {
-	v, me := t.version, t.version.seat
-	longest := map[int]uint64{}
-	for _, p := range receives {
-		lo, hi := v.whole(p)
-		longest[p.peer] += 1 + sumsBytes(hi-lo)
-	}
-	m.in[me] = m.out[me]
-	// The common order is by distance round the ring from sender to receiver,
-	// and then by sender.
-	var messages []fabric.Message
-	for _, peer := range slices.Sorted(maps.Keys(longest)) {
-		if peer != me {
-			m.in[peer] = make([]byte, longest[peer])
-			messages = append(messages, fabric.Message{Data: m.in[peer], Peer: peer})
-		}
-	}
-	for peer, manifest := range m.out {
-		if peer != me {
-			messages = append(messages, fabric.Message{Data: manifest, Peer: peer, Send: true})
-		}
-	}
-	order := func(m fabric.Message) int {
-		from, to, ranks := m.Peer, me, len(v.Members)
-		if m.Send {
-			from, to = to, from
-		}
-		return (to-from+ranks)%ranks*ranks + from
-	}
-	slices.SortFunc(messages, func(a, b fabric.Message) int { return cmp.Compare(order(a), order(b)) })
-	t.countSent(messages)
-	return fabric.Swap(ctx, comm, tagManifest, messages)
 }

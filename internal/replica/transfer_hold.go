@@ -3,66 +3,54 @@ package replica
 import (
 	"cmp"
 	"slices"
-	"sort"
 )
 
 // The holder's half of a transfer.
 
-// incoming lists the parcels that this rank holds, in stream order.
-func (t *Transfer) incoming() []parcel {
-	v := t.version
-	var parcels []parcel
-	for slot := range v.layout.Slots() {
-		id, copy, ok := v.layout.At(v.seat, slot)
-		if !ok {
-			continue
-		}
-		start, memory := id*v.rangeBytes, t.slot(v, slot)
-		end := start + v.bytesOf(id)
-		first := sort.Search(len(t.segments), func(i int) bool { return t.segments[i].end() > start })
-		for _, s := range t.segments[first:] {
-			if s.offset >= end {
-				break
-			}
-			lo, hi := max(s.offset, start)-start, min(s.end(), end)-start
-			parcels = append(parcels, parcel{id: id, lo: lo, hi: hi, copy: copy, peer: s.rank, data: memory[lo:hi], slot: slot})
-		}
-	}
-	slices.SortStableFunc(parcels, func(a, b parcel) int { return cmp.Compare(a.id, b.id) })
-	return parcels
-}
-
 // fill reads the manifests, and puts in the slots all that does not travel as
 // a parcel: checksums, and unchanged bytes.
-func (t *Transfer) fill(receives []parcel, manifests map[int][]byte) {
-	v := t.version
+func (t *Transfer) fill() {
+	v, plan := t.version, t.plan
+	for i := range plan.receives {
+		p, l := &plan.receives[i], t.received(i)
+		entry := t.manifests[p.link]
+		l.route, entry = route(entry[0]), entry[1:]
+		if l.route != unchanged {
+			lo, hi := v.whole(p)
+			l.sums, entry = entry[:sumsBytes(hi-lo)], entry[sumsBytes(hi-lo):]
+			l.data = t.slot(v, p.slot)[p.lo:p.hi]
+			if p.rows > 1 {
+				l.data = make([]byte, p.bytes())
+			}
+		}
+		t.manifests[p.link] = entry
+	}
 	t.stamps = make([]uint64, v.layout.Slots())
-	for len(receives) > 0 {
+	for rest := plan.bySlot; len(rest) > 0; {
 		n := 1
-		for n < len(receives) && receives[n].id == receives[0].id {
+		for n < len(rest) && plan.receives[rest[n]].slot == plan.receives[rest[0]].slot {
 			n++
 		}
-		t.fillSlot(receives[:n], manifests)
-		receives = receives[n:]
+		t.fillSlot(rest[:n])
+		rest = rest[n:]
 	}
 }
 
-func (t *Transfer) fillSlot(parcels []parcel, manifests map[int][]byte) {
-	v, id, slot := t.version, parcels[0].id, parcels[0].slot
-	sums := make([][]byte, len(parcels))
+func (t *Transfer) received(i int) *load { return &t.loads[len(t.plan.sends)+i] }
+
+// fillSlot is fill for the receives of one slot.
+func (t *Transfer) fillSlot(receives []int) {
+	v, first := t.version, &t.plan.receives[receives[0]]
+	id, slot := first.id, first.slot
 	changes := 0
-	for i := range parcels {
-		p := &parcels[i]
-		entry := manifests[p.peer]
-		if p.route, entry = route(entry[0]), entry[1:]; p.route != unchanged {
-			lo, hi := v.whole(*p)
-			sums[i], entry = entry[:sumsBytes(hi-lo)], entry[sumsBytes(hi-lo):]
+	for _, i := range receives {
+		if t.received(i).route != unchanged {
 			changes++
 		}
-		manifests[p.peer] = entry
 	}
 	memory, trusted := t.slot(v, slot), true
-	if t.stamps[slot] = v.Number; changes < len(parcels) {
+	t.stamps[slot] = v.Number
+	if changes < len(receives) {
 		t.carryOver(slot)
 		if changes == 0 {
 			t.stamps[slot] = t.base.stamps[slot]
@@ -71,16 +59,39 @@ func (t *Transfer) fillSlot(parcels []parcel, manifests map[int][]byte) {
 		// A fresh checksum over a seam must not bless old bytes that have rotted.
 		trusted = v.intact(id, memory)
 	}
-	for i, p := range parcels {
-		lo, _ := v.whole(p)
-		if len(sums[i]) > 0 {
-			copy(memory[v.sumsAt(lo):], sums[i])
+	before := len(t.seams)
+	for _, i := range receives {
+		p := &t.plan.receives[i]
+		if sums := t.received(i).sums; len(sums) > 0 {
+			lo, _ := v.whole(p)
+			copy(memory[v.sumsAt(lo):], sums)
 		}
-		if offset := p.lo - p.lo%granuleBytes; v.Checksums && trusted && offset != p.lo {
-			if s := (seam{id, slot, offset}); len(t.seams) == 0 || t.seams[len(t.seams)-1] != s {
-				t.seams = append(t.seams, s)
-			}
+		if v.Checksums && trusted {
+			t.noteSeams(p)
 		}
+	}
+	if seams := t.seams[before:]; len(seams) > 1 {
+		slices.SortFunc(seams, func(a, b seam) int { return cmp.Compare(a.offset, b.offset) })
+		t.seams = t.seams[:before+len(slices.Compact(seams))]
+	}
+}
+
+// noteSeams adds the granule that p starts inside, or all that a bundle touches.
+func (t *Transfer) noteSeams(p *parcel) {
+	note := func(offset uint64) {
+		if s := (seam{p.id, p.slot, offset - offset%granuleBytes}); len(t.seams) == 0 || t.seams[len(t.seams)-1] != s {
+			t.seams = append(t.seams, s)
+		}
+	}
+	if p.rows == 1 {
+		if p.lo%granuleBytes != 0 {
+			note(p.lo)
+		}
+		return
+	}
+	for i := range p.rows {
+		note(p.lo + i*p.stride)
+		note(p.hi + i*p.stride - 1)
 	}
 }
 
@@ -101,6 +112,16 @@ func (t *Transfer) carryOver(slot uint64) {
 // Finish completes the slots once every parcel has arrived, and publishes them.
 func (t *Transfer) Finish() error {
 	v := t.version
+	for i := range t.plan.receives {
+		p, l := &t.plan.receives[i], t.received(i)
+		if p.rows == 1 || l.route == unchanged {
+			continue
+		}
+		memory, width := t.slot(v, p.slot), p.hi-p.lo
+		for row := range p.rows {
+			copy(memory[p.lo+row*p.stride:], l.data[row*width:][:width])
+		}
+	}
 	for _, s := range t.seams {
 		memory := t.slot(v, s.slot)
 		granule := memory[s.offset:min(s.offset+granuleBytes, v.bytesOf(s.id))]

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"encoding/binary"
 
 	"github.com/zeebo/xxh3"
 
@@ -12,97 +13,160 @@ import (
 
 // The submitting rank's half of a transfer.
 
-// outgoing makes this rank's puts, and returns what it has left to send.
-func (t *Transfer) outgoing() (sends []parcel, m manifests, failure error) {
-	v := t.version
-	m = manifests{out: map[int][]byte{}, in: map[int][]byte{}}
+// A supply is one segment's bytes in this submit.
+type supply struct {
+	*segment
+	blocks []Blocks // by row
+	made   []byte   // unless they are the caller's
+
+	changed    []Range // of one row, merged
+	changedRow int
+}
+
+func newSupply(s *segment, mine Contribution) supply {
+	from := supply{segment: s, blocks: mine.blocks[s.blocks:], changedRow: -1}
+	switch s.source {
+	case zeros:
+		from.made = make([]byte, s.bytes)
+	case fromSizes:
+		from.made = make([]byte, 0, s.bytes)
+		end := s.payload
+		for _, size := range from.blocks[0].Sizes {
+			end += uint64(size)
+			from.made = binary.LittleEndian.AppendUint64(from.made, end)
+		}
+	}
+	return from
+}
+
+// data returns a parcel's bytes: in place, unless it is a bundle.
+func (s *supply) data(p *parcel) []byte {
+	switch {
+	case s.source != fromData:
+		return s.made[p.skip:][:p.bytes()]
+	case p.rows == 1:
+		return s.blocks[p.row].Data[p.skip:][:p.bytes()]
+	}
+	packed := make([]byte, 0, p.bytes())
+	for i := range p.rows {
+		packed = append(packed, s.blocks[p.row+i].Data...)
+	}
+	return packed
+}
+
+// vouched reports whether the caller has marked all of a parcel as unchanged.
+func (s *supply) vouched(v *Version, p *parcel) bool {
+	if s.source != fromData || v.BlockSize == VariableSize {
+		return false
+	}
+	for i := range p.rows {
+		row := int(p.row + i)
+		if !s.blocks[row].Partial {
+			return false
+		}
+		if s.changedRow != row {
+			s.changed, s.changedRow = ranges.Merge(append(s.changed[:0], s.blocks[row].Changed...)), row
+		}
+		start := p.id*v.rangeBytes + i*p.stride
+		if ranges.Overlap(s.changed, ranges.Covering(start+p.lo, start+p.hi, v.unit)) {
+			return false
+		}
+	}
+	return true
+}
+
+// outgoing makes this rank's puts, and writes its manifests.
+func (t *Transfer) outgoing(mine Contribution) (failure error) {
+	v, plan := t.version, t.plan
 	if t.detect {
 		v.digests = map[uint64]digest{}
 	}
 	var (
-		copies = make([]parcel, v.Replicas)
-		sums   []byte
+		from supply
+		sums []byte
 	)
-	for _, s := range t.segments {
-		for at := s.offset; s.rank == v.seat && at < s.end(); {
-			p := parcel{id: at / v.rangeBytes, lo: at % v.rangeBytes, send: true}
-			p.hi = min(v.rangeBytes, p.lo+s.end()-at)
-			p.data = s.data[at-s.offset:][:p.hi-p.lo]
-			if !t.changed(s, at, p.data) {
-				p.route = unchanged
+	for i := 0; i < len(plan.sends); i += v.Replicas {
+		copies, loads := plan.sends[i:][:v.Replicas], t.loads[i:][:v.Replicas]
+		p := &copies[0]
+		if s := &plan.segments[p.segment]; from.segment != s {
+			from = newSupply(s, mine)
+		}
+		data, changed := t.changed(&from, p)
+		for c := range loads {
+			loads[c] = load{data: data}
+			if !changed {
+				loads[c].route = unchanged
 			}
-			for p.copy = range copies {
-				p.peer, p.slot = v.layout.Locate(p.id, p.copy)
-				copies[p.copy] = p
-			}
-			if sums = sums[:0]; p.route != unchanged {
-				var err error
-				sums, err = t.deliver(copies, sums)
-				failure = cmp.Or(failure, err)
-			}
-			for _, p := range copies {
-				m.out[p.peer] = append(append(m.out[p.peer], byte(p.route)), sums...)
-				if p.route == byMessage {
-					sends = append(sends, p)
-				}
-			}
-			at += p.hi - p.lo
+		}
+		sums = sums[:0]
+		if changed {
+			var err error
+			sums, err = t.deliver(copies, loads, sums)
+			failure = cmp.Or(failure, err)
+		}
+		for c := range copies {
+			manifest := &t.manifests[copies[c].link]
+			*manifest = append(append(*manifest, byte(loads[c].route)), sums...)
 		}
 	}
-	return sends, m, cmp.Or(failure, t.site.Publish()) // the manifests announce the puts
+	return cmp.Or(failure, t.site.Publish()) // the manifests announce the puts
 }
 
 // deliver writes those copies of a parcel that are a plain copy away, marks
 // them byPut, and appends the parcel's checksums to sums.
-func (t *Transfer) deliver(copies []parcel, sums []byte) (_ []byte, err error) {
-	v, window, p := t.version, t.site.Window, copies[0]
+func (t *Transfer) deliver(copies []parcel, loads []load, sums []byte) (_ []byte, err error) {
+	v, window, p, data := t.version, t.site.Window, &copies[0], loads[0].data
 	var own []byte // the parcel's place in this rank's slot
 	t.puts = t.puts[:0]
 	// With a base, the holder of a part of a range may yet copy the rest over it.
-	for i := 0; i < len(copies) && t.mode != Background && (t.base == nil || p.hi-p.lo == v.bytesOf(p.id)); i++ {
+	direct := t.mode != Background && p.rows == 1 && (t.base == nil || p.hi-p.lo == v.bytesOf(p.id))
+	for i := 0; i < len(copies) && direct; i++ {
 		to := &copies[i]
 		switch rank := window.RankOf[v.Members[to.peer]]; {
-		case to.peer == v.seat:
-			to.route, own = byPut, t.slot(v, to.slot)[p.lo:p.hi]
-		case window.Immediate(rank) && t.mode == Unbounded:
-			to.route = byPut
-			t.puts = append(t.puts, fabric.Access{Data: p.data, Rank: rank, Offset: v.address(recovery.Copy{Slot: to.slot}) + p.lo})
+		case int(to.peer) == v.seat:
+			loads[i].route, own = byPut, t.slot(v, to.slot)[p.lo:p.hi]
+		case t.mode == Unbounded && window.Immediate(rank):
+			loads[i].route = byPut
+			t.puts = append(t.puts, fabric.Access{Data: data, Rank: rank, Offset: v.address(recovery.Copy{Slot: to.slot}) + p.lo})
 			t.site.Traffic.Sent += p.hi - p.lo
 		}
 	}
 	lo, hi := v.whole(p)
 	offset, head, tail := p.id*v.rangeBytes+lo, lo-p.lo, hi-p.lo
 	if own != nil {
-		copy(own, p.data[:head])
-		sums = appendSums(sums, own[head:], p.data[head:tail], offset, v.ID)
-		copy(own[tail:], p.data[tail:])
+		copy(own, data[:head])
+		sums = appendSums(sums, own[head:], data[head:tail], offset, v.ID)
+		copy(own[tail:], data[tail:])
 	}
 	if len(t.puts) > 0 {
 		err = window.Put(t.puts)
 	}
 	if own == nil {
-		sums = appendSums(sums, nil, p.data[head:tail], offset, v.ID)
+		sums = appendSums(sums, nil, data[head:tail], offset, v.ID)
 	}
 	return sums, err
 }
 
-// changed reports whether the parcel of s at the given stream offset must be sent.
-func (t *Transfer) changed(s segment, at uint64, data []byte) bool {
+// changed reports whether a parcel must be sent, and if so returns its bytes.
+func (t *Transfer) changed(from *supply, p *parcel) ([]byte, bool) {
 	v := t.version
+	at, now := p.id*v.rangeBytes+p.lo, digest{shape: shape{p.hi - p.lo, p.rows, p.stride}}
 	var before digest
 	if t.base != nil {
 		before = t.base.digests[at]
-		if s.partial && !ranges.Overlap(s.changed, ranges.Covering(at, at+uint64(len(data)), v.unit)) {
-			// A digest of other bounds covers bytes that another parcel may now be changing.
-			if t.detect && before.bytes == uint64(len(data)) {
+		if from.vouched(v, p) {
+			// A digest of another shape covers bytes that another parcel may now be changing.
+			if t.detect && before.shape == now.shape {
 				v.digests[at] = before
 			}
-			return false
+			return nil, false
 		}
 	}
+	data := from.data(p)
 	if !t.detect {
-		return true
+		return data, true
 	}
-	v.digests[at] = digest{uint64(len(data)), xxh3.Hash128(data)}
-	return v.digests[at] != before
+	now.hash = xxh3.Hash128(data)
+	v.digests[at] = now
+	return data, now != before
 }

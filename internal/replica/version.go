@@ -172,7 +172,9 @@ func (v *Version) Kill(seat int) {
 func (v *Version) Replace(seat, spare, me int) {
 	v.copies.Replace(seat)
 	v.Members[seat] = spare
-	v.seat = slices.Index(v.Members, me)
+	if spare == me {
+		v.seat = seat
+	}
 	v.History = append(v.History, Event{replaced, seat})
 }
 

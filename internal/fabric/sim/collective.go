@@ -174,6 +174,28 @@ func (c *comm) Allgather(ctx context.Context, mine []byte) ([][]byte, error) {
 	return all, nil
 }
 
+func (c *comm) Max(ctx context.Context, words []uint64) error {
+	r, err := c.collective(ctx, "Max", slices.Clone(words))
+	if err != nil {
+		return err
+	}
+	if r.result == nil {
+		most := make([]uint64, len(words))
+		for i := range r.seats {
+			given := r.seats[i].value.([]uint64)
+			if len(given) != len(most) {
+				c.p.misuse("gives %d words, and another rank %d", len(most), len(given))
+			}
+			for k, word := range given {
+				most[k] = max(most[k], word)
+			}
+		}
+		r.result = most
+	}
+	copy(words, r.result.([]uint64))
+	return nil
+}
+
 type agreement struct{ *seat }
 
 func (c *comm) StartAgree(flags uint16) (fabric.Agreement, error) {

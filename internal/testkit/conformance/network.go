@@ -34,6 +34,10 @@ func allgather(r *Rank, comm fabric.Comm) {
 			clear(part) // which no other rank may see
 		}
 	}
+	// The top bit is where an MPI that compares signed values goes wrong.
+	words := []uint64{uint64(comm.Rank()), ^uint64(comm.Rank()), uint64(comm.Rank()%2)<<63 + 1}
+	r.ok(comm.Max(background, words))
+	r.equal("largest words", words, []uint64{Ranks - 1, ^uint64(0), 1<<63 + 1})
 }
 
 func agreement(r *Rank, comm fabric.Comm) {

@@ -94,8 +94,15 @@ func (r *rank) newAttempt(op Op) *version {
 	}
 	slices.Sort(cuts)
 	for i, end := range cuts[1:] {
-		rank := r.random.IntN(len(v.given))
-		v.given[rank] = append(v.given[rank], replica.Range{First: cuts[i], Count: end - cuts[i]})
+		// Some parts are dealt out in rows, as the tiles of an array are.
+		rank, width, turns := r.random.IntN(len(v.given)), end-cuts[i], 1
+		if r.random.IntN(4) == 0 {
+			width, turns = 1+width/(2+r.random.Uint64N(30)), 1+r.random.IntN(len(v.given))
+		}
+		for first, row := cuts[i], 0; first < end || row == 0; first, row = first+width, row+1 {
+			to := (rank + row%turns) % len(v.given)
+			v.given[to] = append(v.given[to], replica.Range{First: first, Count: min(width, end-first)})
+		}
 	}
 	return v
 }
