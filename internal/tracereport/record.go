@@ -48,13 +48,22 @@ type Record struct {
 type Name struct {
 	Layer Layer  `json:"layer"`
 	Text  string `json:"text"`
-	Op    string `json:"op,omitempty"` // in the MPI layer, Get or Put
+	Op    string `json:"op,omitempty"` // in the MPI layer, the kind of transfer
 }
 
-// The directions of a transfer.
+// The kinds of transfer.
 const (
-	Get = "get"
-	Put = "put"
+	Get        = "get"
+	Put        = "put"
+	Accumulate = "accumulate" // also one that fetches
+	Atomic     = "atomic"     // on one element: fetch-and-op or compare-and-swap
+	Read       = "read"       // the store's copy from a rank of the same node, with no MPI call
+)
+
+// What stands for a figure that could not be found out. A Target of -1 is none.
+const (
+	UnknownTarget = -2
+	UnknownBytes  = -1
 )
 
 // A Process is a rank, or another process of the job that hit a probe.
@@ -65,6 +74,11 @@ type Process struct {
 	Name   string        `json:"name"`
 	End    time.Duration `json:"end_ns,omitempty"` // 0 if it outlived the trace
 	Signal string        `json:"signal,omitempty"` // that killed it
+
+	// World is empty for the ranks that a launcher started. Those that they
+	// spawned have a label, the same on every node.
+	World     string `json:"world,omitempty"`
+	WorldSize int    `json:"world_size,omitempty"` // 0 if unknown
 }
 
 // A Flow totals one process's calls of one function with one target. Flows are
@@ -72,9 +86,10 @@ type Process struct {
 type Flow struct {
 	Process int    `json:"process"` // index into Processes
 	Name    int    `json:"name"`    // index into Names
-	Target  int    `json:"target"`  // a rank, or -1
+	Target  int    `json:"target"`  // a rank of the caller's world, -1 or UnknownTarget
 	Calls   uint64 `json:"calls"`
 	Bytes   uint64 `json:"bytes"`
+	Unsized uint64 `json:"unsized,omitempty"` // calls whose bytes are unknown
 }
 
 // NoEnd is the Duration of a Span whose end was not seen.
@@ -112,6 +127,8 @@ type Link struct {
 	SentPackets     *uint64  `json:"sent_packets"`
 	ReceivedPackets *uint64  `json:"received_packets"`
 	Samples         []Sample `json:"samples,omitempty"`
+	// Refresh is how often the driver updates the counters, if that is seldom.
+	Refresh time.Duration `json:"refresh_ns,omitempty"`
 }
 
 // A Sample is a link's traffic since the trace began: in bytes, or in packets
@@ -161,6 +178,7 @@ type Dropped struct {
 	Counts    uint64 `json:"counts"`    // calls and packets missing from the totals
 	Processes uint64 `json:"processes"` // that may not have been probed
 	Sizes     uint64 `json:"sizes"`     // calls counted with no bytes, their datatype being unreadable
+	Targets   uint64 `json:"targets"`   // calls whose target's world rank is unknown
 }
 
 // check makes sure that a record from a file can be indexed safely.
