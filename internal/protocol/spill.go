@@ -155,7 +155,12 @@ func flush(c call, s *catalogue) error {
 		if sealer {
 			err = task.confirm(c.workers)
 		}
-		err = c.vote(err)
+		// A vote counts the living, so the sealer's silence must not pass for success.
+		var silent bool
+		if silent, err = c.poll(err, !sealer); silent {
+			revoke(c.user, c.control)
+			err = errDeath
+		}
 	}
 	if sealer && errors.Is(err, fault.ErrDisk) {
 		_ = spill.Abandon(task.dir, task.spill) // only to give the space back
