@@ -19,7 +19,7 @@ type Process struct {
 	rank   fabric.WorldRank
 	node   int
 	counts map[string]int
-	sloth  time.Duration // stretches its steps
+	sloth  int // stretches its steps
 
 	resume func() (struct{}, bool)
 	yield  func(struct{}) bool
@@ -176,7 +176,7 @@ func (p *Process) mark(call string) {
 
 func (p *Process) step(call string) {
 	p.halt()
-	p.pause(p.sloth * p.job.latency())
+	p.pause(time.Duration(p.sloth) * p.job.latency())
 	p.mark(call)
 	p.polls, p.polled, p.job.advanced = 0, nil, p.job.now
 }
@@ -190,7 +190,7 @@ func (p *Process) poll(call string) {
 	if p.alert = p.polls > eager; p.alert {
 		p.pause(time.Microsecond << min(p.polls-eager, slowest))
 	} else {
-		p.pause(p.sloth * p.job.latency())
+		p.pause(time.Duration(p.sloth) * p.job.latency())
 	}
 	p.mark(call)
 }

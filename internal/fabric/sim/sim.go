@@ -105,7 +105,7 @@ func (c *Cluster) Run(description Job) error {
 	j.SpaceBytes = cmp.Or(j.SpaceBytes, 1<<20)
 	c.job = j
 	for rank, node := range j.Nodes {
-		j.processes = append(j.processes, &Process{job: j, rank: fabric.WorldRank(rank), node: node, sloth: 1 + time.Duration(c.random.IntN(3))})
+		j.processes = append(j.processes, &Process{job: j, rank: fabric.WorldRank(rank), node: node, sloth: 1 + c.random.IntN(3)})
 	}
 	world := j.newGroup(j.processes)
 	for rank, p := range j.processes {

@@ -60,7 +60,8 @@ func newRestartPlan(seed uint64) restartPlan {
 	p.strikes = []strike{s}
 	if random.IntN(2) == 0 {
 		s = strike{host: victims[1], cue: []trial.Kind{"", trial.Started, trial.Loaded, trial.Committed}[random.IntN(4)]}
-		s.delay = within(map[trial.Kind]time.Duration{"": 700, trial.Started: 80, trial.Loaded: 15, trial.Committed: 15}[s.cue] * time.Millisecond)
+		milliseconds := map[trial.Kind]int{"": 700, trial.Started: 80, trial.Loaded: 15, trial.Committed: 15}[s.cue]
+		s.delay = within(time.Duration(milliseconds) * time.Millisecond)
 		p.strikes = append(p.strikes, s)
 	}
 	for i := range p.strikes {

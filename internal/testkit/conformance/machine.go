@@ -92,7 +92,8 @@ func host(r *Rank, _ fabric.Comm) {
 	r.equal("scratch is long enough", len(scratch) >= 5000, true)
 	scratch[4999] = 1
 	free()
-	r.equal("two random numbers are equal", r.Host.Random() == r.Host.Random(), false)
+	first := r.Host.Random()
+	r.equal("two random numbers are equal", r.Host.Random() == first, false)
 
 	task := r.Host.Go(func() error { return fault.ErrDisk })
 	for range 2 {

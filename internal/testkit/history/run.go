@@ -141,7 +141,7 @@ type armedFault struct {
 
 func (h *history) launch(number int) error {
 	j := &job{history: h, Launch: h.Launches[number], number: number, struckBefore: h.Counts[Struck], reached: FromOpen, points: map[place]*point{}, teams: map[int]*team{}}
-	for _, f := range j.Launch.Faults {
+	for _, f := range j.Faults {
 		j.faults = append(j.faults, armedFault{Fault: f})
 	}
 	for _, node := range j.LostNodes {

@@ -218,11 +218,12 @@ func (r *rank) overlap(op Op) (done bool, err error) {
 
 func (r *rank) finishPending(ctx context.Context) (done bool, err error) {
 	p := r.pending
-	summary, err := p.Wait(ctx)
+	_, err = p.Wait(ctx)
 	if ctx.Err() != nil && errors.Is(err, ctx.Err()) && !p.Done() {
 		return false, err
 	}
-	if summary, err = p.Wait(ctx); err == nil {
+	summary, err := p.Wait(ctx)
+	if err == nil {
 		r.submitted(p.version, summary)
 	}
 	reuse(p.blocks)

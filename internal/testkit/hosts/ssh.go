@@ -32,7 +32,8 @@ func init() {
 	if len(os.Args) < 3 || os.Args[1] != asClient && os.Args[1] != asServer {
 		return
 	}
-	status, err := sshFailed, error(nil)
+	var err error
+	status := sshFailed
 	if os.Args[1] == asServer {
 		err = serve(os.Args[2])
 	} else {
