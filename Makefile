@@ -48,7 +48,8 @@ test:
 
 # "make test test-all" runs each tier once.
 test-all:
-	@scripts/install-packages test bpf browser || test $$? = 77
+	@scripts/install-packages test python bpf browser || test $$? = 77
+	@scripts/with-python --prepare >/dev/null || test $$? = 77
 	@scripts/test-tiers $(if $(filter test,$(MAKECMDGOALS)),$(OTHER_TIERS),$(TIERS))
 
 $(TIERS:%=test-%): test-%:
