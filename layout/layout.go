@@ -3,6 +3,7 @@ package layout
 import (
 	"fmt"
 	"math/bits"
+	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/defaults"
 )
@@ -25,6 +26,8 @@ type Layout struct {
 	domain []int32   // by rank; nil means one domain
 	node   []int32   // by rank; nil means a node for each rank
 	rate   []float64 // by node; nil means equal links
+
+	primes []uint32 // that divide ranks
 
 	ring ring
 	deal deal // used by Permuted only
@@ -49,6 +52,8 @@ func New(c Config) (*Layout, error) {
 	}
 	if node == nil {
 		nodes = c.Ranks
+	} else if slices.Equal(node, domain) {
+		node = domain
 	}
 	rate, err := nodeRates(c.Topology.Links, nodes)
 	if err != nil {
@@ -57,7 +62,7 @@ func New(c Config) (*Layout, error) {
 
 	l := &Layout{
 		blocks: c.Blocks, blockSize: c.BlockSize, ranks: c.Ranks, placement: c.Placement,
-		domain: domain, node: node, rate: rate,
+		domain: domain, node: node, rate: rate, primes: primeFactors(uint32(c.Ranks)),
 	}
 	l.ring = newRing(c.Ranks, c.Replicas, domain, domains, node, nodes)
 	if c.Placement == Permuted {

@@ -201,3 +201,10 @@ func integrate(f func(float64) float64, from, to float64) float64 {
 	}
 	return total * half
 }
+
+func gcd(a, b uint64) uint64 {
+	for b != 0 {
+		a, b = b, a%b
+	}
+	return a
+}

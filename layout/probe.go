@@ -10,7 +10,7 @@ import "iter"
 func (l *Layout) Probe(key uint64) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		ranks := uint64(l.ranks)
-		rank, step := probeStart(key, ranks)
+		rank, step := l.probeStart(key)
 		for range ranks {
 			if !yield(int(rank)) {
 				return
@@ -22,20 +22,38 @@ func (l *Layout) Probe(key uint64) iter.Seq[int] {
 	}
 }
 
-func probeStart(key, ranks uint64) (rank, step uint64) {
+func (l *Layout) probeStart(key uint64) (rank, step uint64) {
 	const salt = 0x9e3779b97f4a7c15 // mix leaves 0 where it is
-	hash := mix(key + salt)
+	hash, ranks := mix(key+salt), uint64(l.ranks)
 	step = mix(hash+salt) % ranks
 	// This ends at ranks-1 at the latest, which is coprime to ranks.
-	for gcd(step, ranks) != 1 {
+	for !l.coprime(uint32(step)) {
 		step++
 	}
 	return hash % ranks, step
 }
 
-func gcd(a, b uint64) uint64 {
-	for b != 0 {
-		a, b = b, a%b
+func (l *Layout) coprime(step uint32) bool {
+	for _, prime := range l.primes {
+		if step%prime == 0 {
+			return false
+		}
 	}
-	return a
+	return true
+}
+
+// primeFactors lists the distinct primes that divide n.
+func primeFactors(n uint32) (primes []uint32) {
+	for prime := uint32(2); prime <= n/prime; prime++ {
+		if n%prime == 0 {
+			primes = append(primes, prime)
+		}
+		for n%prime == 0 {
+			n /= prime
+		}
+	}
+	if n > 1 {
+		primes = append(primes, n)
+	}
+	return primes
 }

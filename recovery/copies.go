@@ -2,7 +2,6 @@ package recovery
 
 import (
 	"iter"
-	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/layout"
@@ -10,7 +9,7 @@ import (
 
 // maxBands is how many pieces a home's ranges are cut into for repair. More
 // pieces spread a dead rank's copies over more ranks; a bound keeps the index
-// of rebuilt copies from growing with the data.
+// of rebuilt copies from growing with the data. A column has a bit for each.
 const maxBands = 64
 
 // Copy is where one copy of a range is.
@@ -33,6 +32,36 @@ func (c Copy) plus(n uint64) Copy {
 // ranges have the same holders, and sit in consecutive slots on each.
 type band struct{ home, index int32 }
 
+// A column is what one repair added to a home: at most one copy of each band.
+// Deaths do not change it, so a copy in it counts only if [Copies.holds] says so.
+type column struct {
+	home   int32
+	annex  int
+	deaths int     // how many had been recorded when it was planned
+	places []place // by band
+	// refilled has a bit for each band whose copy is in the layout's own slot.
+	refilled uint64
+}
+
+// A place is where a column has the first row of a band.
+type place struct {
+	slot uint64
+	rank int32 // nobody if the band got no copy
+	// source is what it was copied from: a copy of the layout, or past those, an
+	// earlier column of the home.
+	source int32
+}
+
+const nobody = -1
+
+func (col *column) at(index int32) Copy {
+	p := col.places[index]
+	if col.refilled>>index&1 != 0 {
+		return Copy{Rank: int(p.rank), Slot: p.slot}
+	}
+	return Copy{Rank: int(p.rank), Annex: col.annex, Slot: p.slot}
+}
+
 type rankState uint8
 
 const (
@@ -50,14 +79,15 @@ type Copies struct {
 	bandRows   uint64
 	equalLinks bool
 
-	state  []rankState
-	live   int
-	deaths []int // in order; a rank that was replaced can die again
+	state     []rankState
+	live      int
+	deaths    int         // so far; a rank that was replaced can die again
+	lastDeath map[int]int // by rank: the value of deaths just after it
 
 	annexes int
-	rebuilt map[band][]Copy  // where repairs put each band's first row
-	taken   map[int][]band   // by rank: the bands that repairs gave it
-	damaged map[int]struct{} // homes that may lack a copy of some range
+	columns []*column // of all repairs, in order
+	// damaged has every home that has ever lost a copy, with its columns.
+	damaged map[int][]*column
 }
 
 // NewCopies returns the state just after a submit: every rank is alive and
@@ -69,9 +99,8 @@ func NewCopies(l *layout.Layout) *Copies {
 		equalLinks: true,
 		state:      make([]rankState, l.Ranks()),
 		live:       l.Ranks(),
-		rebuilt:    map[band][]Copy{},
-		taken:      map[int][]band{},
-		damaged:    map[int]struct{}{},
+		lastDeath:  map[int]int{},
+		damaged:    map[int][]*column{},
 	}
 	for rank := 1; rank < l.Ranks() && c.equalLinks; rank++ {
 		c.equalLinks = l.Rate(rank) == l.Rate(0)
@@ -87,20 +116,23 @@ func (c *Copies) Kill(rank int) {
 	}
 	c.state[rank] = dead
 	c.live--
-	c.deaths = append(c.deaths, rank)
+	c.deaths++
+	c.lastDeath[rank] = c.deaths
 
 	l := c.layout
 	for k := range l.Replicas() {
 		if id, _, ok := l.At(rank, uint64(k)*l.Rows()); ok {
 			home, _ := l.Home(id)
-			c.damaged[home] = struct{}{}
+			if _, known := c.damaged[home]; !known {
+				c.damaged[home] = nil
+			}
 		}
 	}
-	for _, b := range c.taken[rank] {
-		c.damaged[int(b.home)] = struct{}{}
-		c.rebuilt[b] = slices.DeleteFunc(c.rebuilt[b], func(at Copy) bool { return at.Rank == rank })
-	}
-	delete(c.taken, rank)
+}
+
+// holds reports whether a rank still has the copy that a column gave it.
+func (c *Copies) holds(col *column, rank int32) bool {
+	return rank != nobody && (c.state[rank] == intact || c.lastDeath[int(rank)] <= col.deaths)
 }
 
 // Replace records that a spare has taken a rank's place, and with it that
@@ -133,9 +165,12 @@ func (c *Copies) holders(dst []Copy, home int, row uint64, first int) []Copy {
 			k = 0
 		}
 	}
-	if len(dst)-before < replicas && len(c.rebuilt) > 0 {
-		for _, at := range c.rebuilt[band{int32(home), int32(row / c.bandRows)}] {
-			dst = append(dst, at.plus(row%c.bandRows))
+	if len(dst)-before < replicas && len(c.columns) > 0 {
+		index := int32(row / c.bandRows)
+		for _, col := range c.damaged[home] {
+			if c.holds(col, col.places[index].rank) {
+				dst = append(dst, col.at(index).plus(row%c.bandRows))
+			}
 		}
 	}
 	return dst
@@ -152,11 +187,16 @@ func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
 				}
 			}
 		}
-		for _, b := range c.taken[rank] {
-			at := c.rebuilt[b][indexOf(c.rebuilt[b], rank)]
-			for i := range c.rowsIn(b) {
-				if !yield(c.rangeIn(b, i), at.plus(i)) {
-					return
+		for _, col := range c.columns {
+			for index, p := range col.places {
+				if int(p.rank) != rank || !c.holds(col, p.rank) {
+					continue
+				}
+				b := band{col.home, int32(index)}
+				for i := range c.rowsIn(b) {
+					if !yield(c.rangeIn(b, i), col.at(b.index).plus(i)) {
+						return
+					}
 				}
 			}
 		}
@@ -237,14 +277,4 @@ func (c *Copies) rangeIn(b band, i uint64) uint64 {
 // bandHolders appends the live copies of a band's first range.
 func (c *Copies) bandHolders(dst []Copy, b band) []Copy {
 	return c.holders(dst, int(b.home), c.firstRow(b), 0)
-}
-
-// indexOf returns the index of the copy that rank holds, or -1.
-func indexOf(copies []Copy, rank int) int {
-	for i := range copies {
-		if copies[i].Rank == rank {
-			return i
-		}
-	}
-	return -1
 }

@@ -208,3 +208,17 @@ func BenchmarkPlanRepair(b *testing.B) {
 		c.PlanRepair()
 	}
 }
+
+// BenchmarkRepairOfOnePercent plans and applies the repair of 64 MiB a rank after
+// 246 ranks of 24,576 have died, each on another node.
+func BenchmarkRepairOfOnePercent(b *testing.B) {
+	const ranks = 24576
+	l := layouttest.New(b, layout.Config{Blocks: ranks << 20, BlockSize: 64, Ranks: ranks, Topology: layouttest.ByBlock(ranks, 48)})
+	for b.Loop() {
+		c := recovery.NewCopies(l)
+		for i := range 246 {
+			c.Kill(97 * i)
+		}
+		c.Apply(c.PlanRepair())
+	}
+}

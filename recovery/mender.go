@@ -1,0 +1,218 @@
+package recovery
+
+import (
+	"cmp"
+	"slices"
+)
+
+const (
+	// candidates is how many suitable ranks of a probe sequence compete for a
+	// copy. Taking the first would leave memory as uneven as chance makes it.
+	candidates = 8
+	// patience is how many live ranks are probed, once one has been found
+	// suitable, before the search for more is given up.
+	patience = 8 * candidates
+)
+
+// mender is the working state of PlanRepair.
+type mender struct {
+	*Copies
+	repair      *Repair
+	liveDomains int
+
+	takers   []taker  // by rank
+	sent     []uint64 // by rank: ranges it serves
+	nodeSent []uint64 // by node: likewise
+
+	// Of the home in hand: its first new column, the layout's live copies, and
+	// those of the layout that a spare could refill.
+	firstColumn int
+	originals   []holder
+	vacancies   []holder
+
+	// Of the band in hand: its survivors, its new copies, and the distinct domains of all.
+	survivors []holder
+	fresh     []newCopy
+	domains   []int32
+}
+
+// A taker is all that a probe reads of a rank, so that it costs one cache miss.
+type taker struct {
+	added   uint64 // slots used in the new annex
+	earlier int32  // bands that earlier repairs gave it
+	domain  int32  // nobody if it is dead
+}
+
+// A holder is a rank with a copy of a band, and which copy: see place.source.
+type holder struct {
+	rank, source int32
+	node         int
+	rate         float64
+}
+
+type newCopy struct {
+	place
+	refilled bool
+}
+
+func newMender(c *Copies, r *Repair) *mender {
+	ranks := c.layout.Ranks()
+	m := &mender{Copies: c, repair: r, takers: make([]taker, ranks), sent: make([]uint64, ranks), nodeSent: make([]uint64, ranks)}
+	counted := make([]bool, ranks)
+	for rank, state := range c.state {
+		d := c.layout.Domain(rank)
+		if state == dead {
+			d = nobody
+		} else if !counted[d] {
+			counted[d] = true
+			m.liveDomains++
+		}
+		m.takers[rank].domain = int32(d)
+	}
+	for _, col := range c.columns {
+		for _, p := range col.places {
+			if c.holds(col, p.rank) {
+				m.takers[p.rank].earlier++
+			}
+		}
+	}
+	return m
+}
+
+func (m *mender) holder(rank, source int) holder {
+	return holder{rank: int32(rank), source: int32(source), node: m.layout.Node(rank), rate: m.layout.Rate(rank)}
+}
+
+// mendHome plans the copies that a home's bands lack.
+func (m *mender) mendHome(home int) {
+	l := m.layout
+	m.firstColumn, m.originals, m.vacancies = len(m.repair.columns), m.originals[:0], m.vacancies[:0]
+	for k := range l.Replicas() {
+		switch rank := l.Holder(home, k); m.state[rank] {
+		case intact:
+			m.originals = append(m.originals, m.holder(rank, k))
+		case replaced:
+			m.vacancies = append(m.vacancies, m.holder(rank, k))
+		}
+	}
+	columns, goal := m.damaged[home], min(l.Replicas(), m.live)
+	for b, rows := range m.bands(home) {
+		m.survivors = append(m.survivors[:0], m.originals...)
+		for i, col := range columns {
+			if rank := col.places[b.index].rank; m.holds(col, rank) {
+				m.survivors = append(m.survivors, m.holder(int(rank), l.Replicas()+i))
+			}
+		}
+		if n := len(m.survivors); n > 0 && n < goal {
+			m.mend(b, rows, goal-n)
+			m.record(b)
+		}
+	}
+}
+
+// mend chooses the new copies of the band in hand.
+func (m *mender) mend(b band, rows uint64, missing int) {
+	m.fresh, m.domains = m.fresh[:0], m.domains[:0]
+	for _, h := range m.survivors {
+		m.noteDomain(h.rank)
+	}
+	for range missing {
+		to, ok := m.vacantSlot(b)
+		if !ok {
+			to.rank = m.probe(b)
+			t := &m.takers[to.rank]
+			to.slot, t.added = t.added, t.added+rows
+			m.repair.AnnexSlots = max(m.repair.AnnexSlots, t.added)
+		}
+		to.source = m.chooseSource(rows)
+		m.repair.Copies += rows
+		m.fresh = append(m.fresh, to)
+		m.noteDomain(to.rank)
+	}
+}
+
+// record enters the new copies in the home's columns, in the order of their ranks.
+func (m *mender) record(b band) {
+	r := m.repair
+	if len(m.fresh) > 1 {
+		slices.SortFunc(m.fresh, func(a, b newCopy) int { return cmp.Compare(a.rank, b.rank) })
+	}
+	for i, to := range m.fresh {
+		if m.firstColumn+i == len(r.columns) {
+			bands := (m.homeRows(int(b.home))-1)/m.bandRows + 1
+			r.columns = append(r.columns, &column{home: b.home, annex: r.Annex, deaths: m.deaths, places: slices.Repeat([]place{{rank: nobody}}, int(bands))})
+		}
+		col := r.columns[m.firstColumn+i]
+		if col.places[b.index] = to.place; to.refilled {
+			col.refilled |= 1 << b.index
+		}
+	}
+}
+
+func (m *mender) noteDomain(rank int32) {
+	if d := m.takers[rank].domain; !slices.Contains(m.domains, d) {
+		m.domains = append(m.domains, d)
+	}
+}
+
+// suits reports whether a live rank may take the next copy of the band in hand.
+func (m *mender) suits(rank int32) bool {
+	if len(m.domains) < m.liveDomains {
+		return !slices.Contains(m.domains, m.takers[rank].domain)
+	}
+	return !slices.ContainsFunc(m.survivors, func(h holder) bool { return h.rank == rank }) &&
+		!slices.ContainsFunc(m.fresh, func(c newCopy) bool { return c.rank == rank })
+}
+
+// vacantSlot finds a place that the layout gives the band on a replaced rank.
+func (m *mender) vacantSlot(b band) (newCopy, bool) {
+	for _, h := range m.vacancies {
+		if m.suits(h.rank) {
+			return newCopy{place{rank: h.rank, slot: uint64(h.source)*m.layout.Rows() + m.firstRow(b)}, true}, true
+		}
+	}
+	return newCopy{}, false
+}
+
+// probe picks a new holder. There always is one: the band has fewer copies than
+// there are live ranks, and the sequence visits them all.
+func (m *mender) probe(b band) int32 {
+	var least taker
+	best, found, tried := int32(nobody), 0, 0
+	for rank := range m.layout.Probe(uint64(b.home)*maxBands + uint64(b.index)) {
+		t := m.takers[rank]
+		if t.domain == nobody {
+			continue
+		}
+		if m.suits(int32(rank)) {
+			// The fullest rank sets the size of the annex for all, so what
+			// this repair adds weighs more than what a rank already has.
+			if found == 0 || t.added < least.added || t.added == least.added && t.earlier < least.earlier {
+				best, least = int32(rank), t
+			}
+			found++
+		}
+		if tried++; found == candidates || found > 0 && tried >= patience {
+			break
+		}
+	}
+	return best
+}
+
+// chooseSource picks the survivor whose link, and then whose rank, is least busy.
+func (m *mender) chooseSource(rows uint64) int32 {
+	var (
+		from  *holder
+		least float64
+	)
+	for i := range m.survivors {
+		h := &m.survivors[i]
+		busy := float64(m.nodeSent[h.node]+rows) / h.rate
+		if from == nil || busy < least || busy == least && m.sent[h.rank] < m.sent[from.rank] {
+			from, least = h, busy
+		}
+	}
+	m.sent[from.rank] += rows
+	m.nodeSent[from.node] += rows
+	return from.source
+}
