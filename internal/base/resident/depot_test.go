@@ -142,7 +142,7 @@ func TestAdoptedPagesAreTheOrphansOwn(t *testing.T) {
 	if !bytes.Equal(page, pageOf(7)) {
 		t.Error("the page did not outlast Release and Discard")
 	}
-	must(t, d.Unadopt(3*PageBytes, PageBytes))
+	d.Release(3*PageBytes, PageBytes)
 	must(t, d.Commit(3*PageBytes, PageBytes))
 	if !bytes.Equal(page, pageOf(0)) {
 		t.Error("the orphan's bytes stayed")

@@ -168,13 +168,8 @@ func hasHole(fd int, r run) bool {
 	return err != nil || uint64(hole) < r.end()
 }
 
-// Unadopt makes the adopted pages of a range empty again.
-func (d *Depot) Unadopt(offset, bytes uint64) error {
-	return d.whileOpen(func() error { return d.arena.vacate(offset, bytes, adopted) })
-}
-
 // Discard removes an orphan's entries of one store, and the orphan itself if it
-// has no others. Adopted pages stay valid, and are freed by the last Unadopt.
+// has no others. Adopted pages stay valid, and are freed by the last Release.
 // Several processes may discard the same orphan at once.
 func (d *Depot) Discard(orphan uint64, store int) error {
 	return d.whileOpen(func() error {

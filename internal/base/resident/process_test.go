@@ -132,7 +132,7 @@ func TestAKillAtAnyInstantLeavesAWholeVersion(t *testing.T) {
 			if !bytes.Equal(memory[:PageBytes], pageOf(entry.Version)) {
 				t.Fatalf("version %d has other bytes", entry.Version)
 			}
-			must(t, d.Unadopt(0, PageBytes))
+			d.Release(0, PageBytes)
 		}
 		must(t, d.Discard(orphan.ID, 0))
 	}
