@@ -49,8 +49,8 @@ type Config struct {
 	// is that of its active InfiniBand, Omni-Path and RoCE ports.
 	LinkGbps float64
 	// ReserveBytes is how much memory each rank exposes from the start. An RDMA
-	// adapter pins what is exposed, so there the default is nothing, and a new
-	// window is made whenever the store grows; elsewhere it is all there is.
+	// adapter pins what is exposed, so there the default is nothing, and the
+	// first submit makes a window with headroom; elsewhere it is all there is.
 	ReserveBytes uint64
 	// Timeout is how long a get waits for a silent holder before it tries the
 	// next copy. The default is 30 s. It holds under ULFM, and for loads whose
