@@ -81,6 +81,7 @@ func (r *rank) whileOthersSleep(do func()) {
 }
 
 func loadWhileOthersSleep(r *rank) {
+	allowReaders()
 	r.open(Config{BlockSize: 64, Replicas: 1})
 	r.submit(1, 30_000)
 	r.whileOthersSleep(func() {
@@ -92,14 +93,11 @@ func loadWhileOthersSleep(r *rank) {
 }
 
 func TestLoadWhileEveryOtherRankSleeps(t *testing.T) {
-	if l := mpitest.Launcher(t); (!l.Survives() || l.Major > 4) && !mpitest.SoftRoCE() {
-		t.Skip("this MPI emulates gets on shared memory")
-	}
 	onRanks(t, mpitest.Job{Ranks: 3}, loadWhileOthersSleep)
 }
 
 func TestBackgroundProgressServesForSleepingHolders(t *testing.T) {
-	onBothTransports(t, mpitest.Job{Ranks: 3}, loadWhileOthersSleep, rma.BackgroundProgress)
+	onBothTransports(t, mpitest.Job{Ranks: 3, Env: forcedGets}, loadWhileOthersSleep, rma.BackgroundProgress)
 }
 
 func TestAGetThatWasGivenUpNeverLands(t *testing.T) {
@@ -223,7 +221,7 @@ func TestCorruptCopies(t *testing.T) {
 }
 
 func TestSmallLoadsFetchChecksumsOnce(t *testing.T) {
-	onBothTransports(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+	onBothTransports(t, mpitest.Job{Ranks: 2, Env: forcedGets}, func(r *rank) {
 		const granules, perRange = 256, 64
 		r.open(Config{BlockSize: granuleBytes, Replicas: 1, Placement: layout.Plain, RangeBytes: perRange * granuleBytes})
 		first := uint64(1-r.id) * granules / 2 // of the other rank's

@@ -13,6 +13,7 @@ func TestSoftRoCE(t *testing.T) {
 	for name, test := range map[string]func(*testing.T){
 		"sleeping holders": TestLoadWhileEveryOtherRankSleeps,
 		"corrupt copies":   TestCorruptCopies,
+		"landings":         TestRotIsFoundInEveryPartOfALanding,
 		"rot and changes":  TestIncrementalSubmitDoesNotBlessRot,
 		"siblings":         TestOneRecoveryServesSiblings,
 		"dead holder":      TestLoadMovesOnFromAHolderThatHasJustDied,

@@ -16,6 +16,10 @@ type Stats struct {
 	// GetCalls and GetBytes cover every MPI get: data, checksums, repairs, and
 	// the few with which a new window tests its transport.
 	GetCalls, GetBytes uint64
+	// DirectBytes is the same for reads that were no gets: where MPI would only
+	// emulate one within a node, the store copies from the holder's memory itself.
+	// RMASTORE_FORCE_GETS=1 in the environment switches that off.
+	DirectBytes uint64
 	// Sources lists the processes that loads and repairs have read from.
 	Sources []Source
 	// MemoryBytes is the memory that holds copies now.
@@ -37,7 +41,8 @@ func (s *Store) Stats() Stats {
 	c := s.core.Stats()
 	stats := Stats{
 		SentBytes: c.Sent, LocalBytes: c.Local, RemoteBytes: c.Remote, DiskBytes: c.Disk, RepairedBytes: c.Repaired,
-		GetCalls: c.GetCalls, GetBytes: c.GetBytes, MemoryBytes: c.MemoryBytes, Windows: c.Windows, Mappings: c.Mappings,
+		GetCalls: c.GetCalls, GetBytes: c.GetBytes, DirectBytes: c.Direct,
+		MemoryBytes: c.MemoryBytes, Windows: c.Windows, Mappings: c.Mappings,
 	}
 	for _, source := range c.Sources {
 		stats.Sources = append(stats.Sources, Source{rma.WorldRank(source.Rank), source.Bytes, source.CorruptReads})

@@ -115,6 +115,12 @@ func TestDoctorOnSharedMemory(t *testing.T) {
 	if f := expect(t, r, nameLinks, Unknown, "one node"); f.Figures["latency_us"] <= 0 || f.Figures["bytes_per_second"] <= 0 {
 		t.Errorf("figures: %v", f.Figures)
 	}
+	// Under Yama, it is up to the MPI whether its ranks may read each other.
+	yama, _ := os.ReadFile("/proc/sys/kernel/yama/ptrace_scope")
+	if l := mpitest.Launcher(t); (l.ULFM || !l.Survives()) && strings.Trim(string(yama), "0\n") == "" {
+		expect(t, r, nameOneSided, Pass, "direct reads")
+		expect(t, r, nameStore, Pass, "by direct reads")
+	}
 	switch l := mpitest.Launcher(t); {
 	case l.ULFM:
 		expect(t, r, nameULFM, Pass, "rank 2 was killed")
@@ -134,7 +140,7 @@ func TestDoctorFindsEmulationOverTCP(t *testing.T) {
 	r := doctor(t, 1, nil, tcp...)
 	expectSound(t, r)
 	expect(t, r, nameTransport, Pass, "TCP")
-	f := expect(t, r, nameOneSided, Fail, "emulated", "BackgroundProgress")
+	f := expect(t, r, nameOneSided, Fail, "emulated", "BackgroundProgress", "RMASTORE_FORCE_GETS")
 	expect(t, r, nameSurvival, Unknown)
 	if !r.OK() {
 		t.Error("emulation is critical")
@@ -261,10 +267,13 @@ func TestDoctorNamesASlowNode(t *testing.T) {
 	if got := rmastore(t, env, "run", "-n", "3", "sh", "-c", throttle); got.status != 0 {
 		mpitest.Unavailable(t, "cannot throttle a link: "+got.stderr)
 	}
-	r := doctor(t, 0, env, "--ranks", "3", "--transport", "tcp", "--no-kill")
+	// The hosts share a kernel, but must not read each other's memory.
+	r := doctor(t, 0, append(env, "RMASTORE_FORCE_GETS=0"), "--ranks", "3", "--transport", "tcp", "--no-kill")
 	expectSound(t, r)
 	expect(t, r, nameTransport, Pass, "TCP")
-	expect(t, r, nameOneSided, Fail, "emulated", "between nodes")
+	if f := expect(t, r, nameOneSided, Fail, "emulated", "between nodes"); f.Figures["direct_pairs"] != 0 {
+		t.Errorf("%+v", f)
+	}
 	f := expect(t, r, nameLinks, Fail, "node1 to node0", "node1 to node2", "Every path into or out of")
 	if r.Nodes != 3 || !strings.Contains(f.Fix, "node1") || f.Figures["bytes_per_second:node1>node0"] == 0 {
 		t.Errorf("%d nodes; %+v", r.Nodes, f)

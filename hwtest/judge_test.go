@@ -135,15 +135,21 @@ func TestJudgeTraffic(t *testing.T) {
 
 func TestJudgeOneSided(t *testing.T) {
 	j, across, within := cluster(2, 4), pair{0, 1}, pair{0, 2}
-	good := sleepTrial{within, true, true, 900 * time.Millisecond, time.Second} // slow, yet proven
+	good := sleepTrial{within, true, true, 900 * time.Millisecond, time.Second, false} // slow, yet proven
 	judge := func(other sleepTrial) Finding {
 		return setupOf(ompi4, "").judgeOneSided(j, []sleepTrial{good, other}, false)
 	}
-	expectFinding(t, judge(sleepTrial{across, true, true, 0, time.Second}), Pass, "truly", "within and between")
-	expectFinding(t, judge(sleepTrial{across, false, false, time.Second, time.Second}), Fail, "emulated: gets", "1 of 2 pairs (between nodes)")
-	expectFinding(t, judge(sleepTrial{across, true, false, time.Second, time.Second}), Fail, "large gets")
-	expectFinding(t, judge(sleepTrial{across, false, false, time.Millisecond, time.Second}), Unknown, "n1 to n0")
+	expectFinding(t, judge(sleepTrial{across, true, true, 0, time.Second, false}), Pass, "truly", "within and between")
+	expectFinding(t, judge(sleepTrial{across, false, false, time.Second, time.Second, false}), Fail, "emulated: gets", "1 of 2 pairs (between nodes)")
+	expectFinding(t, judge(sleepTrial{across, true, false, time.Second, time.Second, false}), Fail, "large gets")
+	expectFinding(t, judge(sleepTrial{across, false, false, time.Millisecond, time.Second, false}), Unknown, "n1 to n0")
 	expectFinding(t, setupOf(ompi4, "").judgeOneSided(j, []sleepTrial{good}, true), Pass, "progress thread")
+
+	// Direct reads make up for emulation within a node, and no further.
+	good = sleepTrial{within, false, false, time.Second, time.Second, true}
+	expectFinding(t, judge(good), Pass, "direct reads")
+	expectFinding(t, judge(sleepTrial{across, true, true, 0, time.Second, false}), Pass, "MPI (between nodes); direct reads")
+	expectFinding(t, judge(sleepTrial{across, false, false, time.Second, time.Second, false}), Fail, "1 of 2 pairs (between nodes); direct reads")
 }
 
 func TestSlotsShowEveryWrongByte(t *testing.T) {

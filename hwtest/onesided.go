@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/words"
@@ -23,11 +24,15 @@ const (
 // sleepGetBytes is the store's usual range, and too large to travel inline.
 const sleepGetBytes = 256 << 10
 
+const whyNotDirect = "Within a node the store would read directly, but for RMASTORE_FORCE_GETS (which --transport tcp sets), " +
+	"ranks in separate pid namespaces, or a kernel that forbids process_vm_readv (kernel.yama.ptrace_scope, or seccomp)."
+
 // A sleepTrial is what a reader saw of a sleeping holder.
 type sleepTrial struct {
 	Pair         pair
 	Small, Large bool          // such a get finished while the holder slept
 	Longest, Nap time.Duration // the slowest get, and how long the holder would sleep
+	Direct       bool          // a direct read finished while the holder slept
 }
 
 // waited reports whether a get lasted until the holder woke. If it neither did
@@ -42,7 +47,7 @@ func (s *suite) checkOneSided() error {
 	for _, r := range s.job.sleepRounds() {
 		nap := min(time.Second, s.config.Timeout/12)
 		got, err := s.sleepRound(r, nap)
-		if err == nil && slices.ContainsFunc(got, func(t sleepTrial) bool { return !t.Large && (t.Small || !t.waited()) }) {
+		if err == nil && slices.ContainsFunc(got, func(t sleepTrial) bool { return !t.Large && !t.Direct && (t.Small || !t.waited()) }) {
 			got, err = s.sleepRound(r, 2*nap) // the machine may just be busy
 		}
 		if err != nil {
@@ -81,10 +86,31 @@ func (s *suite) sleepRound(r round, nap time.Duration) ([]sleepTrial, error) {
 
 func (s *suite) readSleeper(p pair, nap time.Duration) (trial sleepTrial, err error) {
 	trial = sleepTrial{Pair: p, Nap: nap}
-	get := func(data []byte, offset uint64) []byte {
-		if start := time.Now(); err == nil {
-			err = s.window.Get(forever, rma.Access{Data: data, Rank: p.Holder, Offset: offset})
+	if s.window.Direct(p.Holder) {
+		_, trial.Direct, err = s.whileAsleep(p.Holder, nap, func(a rma.Access) error {
+			_, err := s.window.Read(forever, nil, a)
+			return err
+		})
+	}
+	if err == nil {
+		trial.Small, trial.Large, err = s.whileAsleep(p.Holder, nap, func(a rma.Access) error {
+			start := time.Now()
+			err := s.window.Get(forever, a)
 			trial.Longest = max(trial.Longest, time.Since(start))
+			return err
+		})
+	}
+	if err == nil {
+		err = errors.Join(s.window.Put(rma.Access{Data: []byte{1}, Rank: p.Holder, Offset: alarmOffset}), s.window.Sync())
+	}
+	return trial, err
+}
+
+// whileAsleep reports whether a small and a large read finish while the holder sleeps.
+func (s *suite) whileAsleep(holder int, nap time.Duration, read func(rma.Access) error) (small, large bool, err error) {
+	get := func(data []byte, offset uint64) []byte {
+		if err == nil {
+			err = read(rma.Access{Data: data, Rank: holder, Offset: offset})
 		}
 		return data
 	}
@@ -93,23 +119,24 @@ func (s *suite) readSleeper(p pair, nap time.Duration) (trial sleepTrial, err er
 	for start := time.Now(); state() == stateReady && err == nil && time.Since(start) < nap; {
 		time.Sleep(time.Millisecond)
 	}
-	// The get that first saw the holder asleep may have been served just before.
-	if trial.Small = s.landing[0] == stateAsleep && state() == stateAsleep; trial.Small {
+	// The read that first saw the holder asleep may have been served just before.
+	if small = s.landing[0] == stateAsleep && state() == stateAsleep; small {
 		want := make([]byte, sleepGetBytes)
-		fill(want, p.Holder, 0)
+		fill(want, holder, 0)
 		clear(s.landing[:sleepGetBytes])
-		trial.Large = bytes.Equal(get(s.landing[:sleepGetBytes], 0), want) && state() == stateAsleep
+		large = bytes.Equal(get(s.landing[:sleepGetBytes], 0), want) && state() == stateAsleep
 	}
-	if err == nil {
-		err = errors.Join(s.window.Put(rma.Access{Data: []byte{1}, Rank: p.Holder, Offset: alarmOffset}), s.window.Sync())
-	}
-	return trial, err
+	return small, large, err
 }
 
 func (u setup) judgeOneSided(j job, trials []sleepTrial, progressThread bool) Finding {
-	var emulated, unclear []sleepTrial
+	var emulated, unclear, direct, byGets []sleepTrial
 	for _, t := range trials {
-		if t.waited() {
+		if t.Direct { // then loads make no gets
+			direct = append(direct, t)
+			continue
+		}
+		if byGets = append(byGets, t); t.waited() {
 			emulated = append(emulated, t)
 		} else if !t.Large {
 			unclear = append(unclear, t)
@@ -124,15 +151,24 @@ func (u setup) judgeOneSided(j job, trials []sleepTrial, progressThread bool) Fi
 		}
 		f = fail(nameOneSided, fmt.Sprintf("emulated: %s wait until their holder calls MPI, in %d of %s (%s)",
 			gets, len(emulated), words.Count(len(trials), "pair"), scope(j, emulated)), "").advised(u.adviseEmulation())
+		if len(direct) == 0 && slices.ContainsFunc(emulated, func(t sleepTrial) bool { return !j.crosses(t.Pair) }) {
+			f.Fix += " " + whyNotDirect
+		}
 	case len(unclear) > 0:
 		f = unknown(nameOneSided, "the holder woke before it could be read, "+j.describe(unclear[0].Pair),
 			"Run again on idle nodes, or with a longer --timeout.")
+	case len(byGets) == 0:
+		f = pass(nameOneSided, "")
 	case progressThread:
-		f = pass(nameOneSided, "gets finish while their holder sleeps, with the progress thread running ("+scope(j, trials)+")")
+		f = pass(nameOneSided, "gets finish while their holder sleeps, with the progress thread running ("+scope(j, byGets)+")")
 	default:
-		f = pass(nameOneSided, "truly one-sided: gets finish while their holder sleeps outside MPI ("+scope(j, trials)+")")
+		f = pass(nameOneSided, "truly one-sided: gets finish while their holder sleeps outside MPI ("+scope(j, byGets)+")")
 	}
-	f.Figures = map[string]float64{"pairs": float64(len(trials)), "emulated_pairs": float64(len(emulated))}
+	if len(direct) > 0 {
+		const reads = "direct reads: within a node, where MPI would emulate a get, loads copy from a sleeping holder's memory"
+		f.Detail = strings.TrimPrefix(f.Detail+"; "+reads, "; ")
+	}
+	f.Figures = map[string]float64{"pairs": float64(len(trials)), "emulated_pairs": float64(len(emulated)), "direct_pairs": float64(len(direct))}
 	return f
 }
 

@@ -72,19 +72,25 @@ func (s *suite) checkStore() error {
 		return err
 	}
 	err = verifyLoad(store, blocksOf((s.comm.Rank()+1)%s.comm.Size()))
-	remote, err := gather(s, err, store.Stats().RemoteBytes)
+	stats := store.Stats()
+	// The direct bytes include checksums.
+	counts, err := gather(s, err, [2]uint64{stats.RemoteBytes, min(stats.DirectBytes, stats.RemoteBytes)})
 	if err != nil {
 		return err
 	}
 	if err := s.meet(store.Close()); err != nil {
 		return err
 	}
-	var remoteBytes uint64
-	for _, bytes := range remote {
-		remoteBytes += bytes
+	var remoteBytes, directBytes uint64
+	for _, count := range counts {
+		remoteBytes, directBytes = remoteBytes+count[0], directBytes+count[1]
 	}
-	s.note(pass(nameStore, fmt.Sprintf("%s submitted, loaded and verified; %s came from other ranks",
-		humanize.IBytes(uint64(s.comm.Size())*blocksPerRank*blockBytes), humanize.IBytes(remoteBytes))))
+	detail := fmt.Sprintf("%s submitted, loaded and verified; %s came from other ranks",
+		humanize.IBytes(uint64(s.comm.Size())*blocksPerRank*blockBytes), humanize.IBytes(remoteBytes))
+	if directBytes > 0 {
+		detail += fmt.Sprintf(", %s of that by direct reads", humanize.IBytes(directBytes))
+	}
+	s.note(pass(nameStore, detail))
 	return nil
 }
 

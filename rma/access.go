@@ -78,9 +78,21 @@ func (w *Window) Get(ctx context.Context, accesses ...Access) error {
 	if err := w.validate(accesses); err != nil {
 		return err
 	}
+	return w.get(ctx, accesses, false, nil)
+}
+
+// An origin is where in a batch an entry of the list comes from.
+type origin struct{ access, at int }
+
+// lendBytes is the least that is worth a return from C, to be copied out in Go.
+const lendBytes = 32 << 10
+
+// get serves the accesses, but for those to neighbours if they have been read.
+func (w *Window) get(ctx context.Context, accesses []Access, neighboursRead bool, copyOut func(access, at int, landed []byte)) error {
+	served := func(rank int) bool { return neighboursRead && w.peers[rank].neighbour != 0 }
 	immediate, watched, partBytes := true, false, maxAccessBytes
 	for _, a := range accesses {
-		if w.Immediate(a.Rank) {
+		if w.Immediate(a.Rank) || served(a.Rank) {
 			continue
 		}
 		if immediate = false; info.ULFM || ctx.Done() != nil || mustStage(a.Data) {
@@ -88,12 +100,16 @@ func (w *Window) Get(ctx context.Context, accesses ...Access) error {
 			break
 		}
 	}
-	w.list = w.list[:0]
-	for _, a := range accesses {
-		if a.Rank == w.comm.Rank() {
+	w.list, w.origins = w.list[:0], w.origins[:0]
+	for i, a := range accesses {
+		switch {
+		case a.Rank == w.comm.Rank():
 			copy(a.Data, w.memory[a.Offset:])
-		} else {
+		case !served(a.Rank):
 			w.enlist(a, partBytes)
+			for at := 0; watched && at < len(a.Data); at += partBytes {
+				w.origins = append(w.origins, origin{i, at})
+			}
 		}
 	}
 	if len(w.list) == 0 {
@@ -102,22 +118,33 @@ func (w *Window) Get(ctx context.Context, accesses ...Access) error {
 	defer runtime.KeepAlive(accesses)
 	switch {
 	case watched:
-		return w.getWatched(ctx)
+		return w.getWatched(ctx, copyOut)
 	case immediate:
-		return check(C.rma_get_immediate(C.uintptr_t(uintptr(unsafe.Pointer(w.w))), C.uintptr_t(uintptr(unsafe.Pointer(&w.list[0]))), C.size_t(len(w.list))))
+		return check(C.rma_get_immediate(C.uintptr_t(uintptr(unsafe.Pointer(w.w))), C.uintptr_t(uintptr(unsafe.Pointer(&w.list[0]))), C.size_t(len(w.list)), copyOut != nil))
 	}
 	return check(C.rma_get(w.w, &w.list[0], C.size_t(len(w.list))))
 }
 
-func (w *Window) getWatched(ctx context.Context) error {
+func (w *Window) getWatched(ctx context.Context, copyOut func(access, at int, landed []byte)) error {
 	var (
 		landed C.size_t
 		since  time.Time
+		lend   C.int = maxAccessBytes
 	)
+	if copyOut != nil {
+		lend = lendBytes
+	}
 	for {
-		state := C.rma_get_watched(w.w, &w.list[0], C.size_t(len(w.list)), pollBudget)
+		state := C.rma_get_watched(w.w, &w.list[0], C.size_t(len(w.list)), lend, pollBudget)
 		if state.code == 0 {
 			return nil
+		}
+		if lent := w.w.lent; lent != nil && state.code == C.RMA_PENDING {
+			from := w.origins[w.w.landed-1]
+			copyOut(from.access, from.at, unsafe.Slice((*byte)(lent.memory), lent.access.bytes))
+			if ctx.Err() == nil {
+				continue
+			}
 		}
 		if since.IsZero() || w.w.landed != landed {
 			landed, since = w.w.landed, time.Now()

@@ -31,14 +31,18 @@ typedef struct rma_window {
     struct rma_window *next; // in order of creation
     MPI_Win handle;
     MPI_Comm comm;
+    bool ucx, pt2pt, rdma; // which component of Open MPI serves it
     bool lazy_peers; // first contact with a rank blocks inside the call
     bool one_thread; // only its creator may call MPI from now on
     bool flush_as_one; // a local flush waits for all targets, so it must start them all
     bool by_sight;   // watched gets have no requests; see sight.c
+    bool unsettled;  // immediate gets have yet to be flushed
+    bool gave_up;    // some get may never complete
     uint64_t get_calls, get_bytes;
     bool *dead, *unflushed, *to_flush; // by rank
     int size, dead_count;
     rma_landing *flying[RMA_FLIGHTS], *idle, *orphans;
+    rma_landing *lent; // has the latest get that has landed, for the caller to copy out
     size_t posted, landed, flying_bytes;
 } rma_window;
 

@@ -63,23 +63,35 @@ static rma_result post(rma_window *w, const rma_access *a) {
     return RMA_OK;
 }
 
+static void take_back(rma_window *w) {
+    if (w->lent) push(&w->idle, w->lent);
+    w->lent = NULL;
+}
+
 // Carries on with a batch for about budget_ns. RMA_PENDING names the rank
 // being waited for. After any other result, or to stop, call rma_give_up.
-rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int64_t budget_ns) {
+//
+// A get of lend_bytes or more is not copied out. It comes back as w->lent, with
+// RMA_PENDING, once the gets that follow it are under way.
+rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int lend_bytes, int64_t budget_ns) {
     ENTER();
+    take_back(w);
     if (w->posted == 0) reclaim_orphans(w);
-    for (int64_t deadline = rma_now_ns() + budget_ns; w->landed < count;) {
+    for (int64_t deadline = rma_now_ns() + budget_ns; w->landed < count || w->lent;) {
         while (w->posted < count && has_room(w)) {
             rma_result posted = post(w, &accesses[w->posted]);
             if (posted.code) return posted;
         }
+        if (w->lent) return (rma_result){RMA_PENDING, w->lent->access.rank, "MPI_Rget"};
         rma_landing *l = w->flying[w->landed % RMA_FLIGHTS];
         int done, rank = l->access.rank, code = test(w, l, &done);
         if (code != MPI_SUCCESS) return w->landed++, (rma_result){code, rank, "MPI_Rget"};
         if (done) {
-            memcpy((void *)l->access.address, l->memory, l->access.bytes);
             w->landed++, w->flying_bytes -= l->access.bytes;
-            push(&w->idle, l);
+            w->lent = l;
+            if (l->access.bytes >= lend_bytes) continue;
+            memcpy((void *)l->access.address, l->memory, l->access.bytes);
+            take_back(w);
         } else if (rma_now_ns() >= deadline) {
             rma_result known = rma_mark_failed(w->comm, w->dead, &w->dead_count);
             return known.code ? known : (rma_result){w->dead[rank] ? RMA_DEAD : RMA_PENDING, rank, "MPI_Rget"};
@@ -90,6 +102,8 @@ rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t cou
 }
 
 void rma_give_up(rma_window *w) {
+    w->gave_up = true;
+    take_back(w);
     while (w->landed < w->posted) push(&w->orphans, w->flying[w->landed++ % RMA_FLIGHTS]);
     w->posted = w->landed = w->flying_bytes = 0;
 }

@@ -6,7 +6,7 @@
 
 #pragma GCC visibility push(hidden)
 
-rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int64_t budget_ns);
+rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t count, int lend_bytes, int64_t budget_ns);
 void rma_give_up(rma_window *w);
 void rma_free_landings(rma_window *w);
 

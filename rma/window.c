@@ -45,10 +45,11 @@ static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, 
     if (!w) return RMA_FAIL(RMA_NO_MEMORY, "calloc");
     // Open MPI names a window after the component that serves it.
     bool ucx = !strncmp(name, "ucx", 3), pt2pt = !strncmp(name, "pt2pt", 5);
-    bool lazy = rma_quirks.first_contact && (pt2pt || !strncmp(name, "rdma", 4));
+    bool rdma = !strncmp(name, "rdma", 4), lazy = rma_quirks.first_contact && (pt2pt || rdma);
     *w = (rma_window){.handle = handle, .comm = comm, .size = size, .dead = (bool *)(w + 1), .lazy_peers = lazy};
     w->unflushed = w->dead + size;
     w->to_flush = w->unflushed + size;
+    w->ucx = ucx, w->pt2pt = pt2pt, w->rdma = rdma;
     w->flush_as_one = pt2pt && rma_quirks.pt2pt_flush;
     w->by_sight = ucx && rma_quirks.ucx_requests;
     w->one_thread = ucx && rma_quirks.ucx_threads;
@@ -128,17 +129,35 @@ rma_result rma_get(rma_window *w, const rma_access *accesses, size_t count) {
 // For gets that are complete when they return. Their requests say so without a
 // flush, which turns MPI's engine and gives the core away on a crowded node.
 // The pointers come as integers, which spares Go's checks of them.
-rma_result rma_get_immediate(uintptr_t window, uintptr_t list, size_t count) {
+//
+// With may_defer, large gets of osc rdma go without requests until rma_settle.
+// There an immediate get is one system call or memcpy, and cannot be late. It halves
+// the calls that a tracer has to trap. After a get was given up, a flush could hang.
+rma_result rma_get_immediate(uintptr_t window, uintptr_t list, size_t count, bool may_defer) {
+    enum { DEFER_BYTES = 128 << 10 };
     ENTER();
     rma_window *w = (rma_window *)window;
     const rma_access *accesses = (const rma_access *)list;
     for (const rma_access *a = accesses; a < accesses + count; a++) {
         MPI_Request request;
         w->get_calls++, w->get_bytes += a->bytes;
+        if (may_defer && w->rdma && !w->gave_up && a->bytes >= DEFER_BYTES) {
+            int code = MPI_Get((void *)a->address, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle);
+            if (code != MPI_SUCCESS) return (rma_result){code, a->rank, "MPI_Get"};
+            w->unsettled = true;
+            continue;
+        }
         int code = MPI_Rget((void *)a->address, a->bytes, MPI_BYTE, a->rank, a->offset, a->bytes, MPI_BYTE, w->handle, &request);
         if (code == MPI_SUCCESS) code = MPI_Wait(&request, MPI_STATUS_IGNORE);
         if (code != MPI_SUCCESS) return (rma_result){code, a->rank, "MPI_Rget"};
     }
+    return RMA_OK;
+}
+
+rma_result rma_settle(rma_window *w) {
+    ENTER();
+    w->unsettled = false;
+    if (!w->gave_up) TRY(MPI_Win_flush_local_all, w->handle);
     return RMA_OK;
 }
 

@@ -14,7 +14,11 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/rmastore/rmastore/internal/base/direct"
+	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/offheap"
+	"github.com/rmastore/rmastore/internal/base/plain"
+	"github.com/rmastore/rmastore/internal/base/readmark"
 )
 
 const (
@@ -42,11 +46,27 @@ type Window struct {
 	limit     time.Duration
 	freed     bool
 	list      []C.rma_access // reused between calls
+	origins   []origin       // of each entry of a watched list
 	calls     uint64         // final counts, once freed
 	bytes     uint64
+
+	neighbours []neighbour // the ranks that are read directly
+	reader     direct.Reader
+	marks      readmark.Log
 }
 
-type peer struct{ host, bytes uint64 }
+type peer struct {
+	bytes     uint64
+	neighbour int32 // its place in neighbours, from 1; or 0
+	sameNode  bool
+}
+
+// An introduction is a rank's message to Expose.
+type introduction struct {
+	neighbour
+	host, bytes            uint64
+	allocated, validSwitch bool
+}
 
 // Expose makes a window over memory, which must come from [Alloc] and may
 // differ in length between ranks. It is collective. c must outlive the window,
@@ -57,20 +77,25 @@ type peer struct{ host, bytes uint64 }
 func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	host := fnv.New64a()
 	_, _ = host.Write([]byte(info.Host)) // never fails
-	mine := []peer{{host.Sum64(), uint64(len(memory))}}
-	if len(memory) > 0 && !offheap.Contains(memory) {
-		mine = nil
+	mine := introduction{
+		neighbour: neighbour{direct.Self(), uint64(plain.Address(memory))},
+		host:      host.Sum64(), bytes: uint64(len(memory)), allocated: len(memory) == 0 || offheap.Contains(memory),
 	}
-	all, err := Allgather(ctx, c, mine)
+	_, mine.validSwitch = forcesGets()
+	all, err := Allgather(ctx, c, []introduction{mine})
 	if err != nil {
 		return nil, err
 	}
 	w := &Window{comm: c, memory: memory, peers: make([]peer, len(all))}
-	for rank, p := range all {
-		if len(p) == 0 {
+	for rank := range all {
+		other := &all[rank][0]
+		if !other.allocated {
 			return nil, fmt.Errorf("expose: the memory of rank %d is not from rma.Alloc", rank)
 		}
-		w.peers[rank] = p[0]
+		if !other.validSwitch {
+			return nil, fault.Invalidf("%s must be 1 or 0, and on rank %d is neither", direct.ForceGetsVariable, rank)
+		}
+		w.peers[rank] = peer{bytes: other.bytes, sameNode: other.host == mine.host}
 	}
 	if c.Size() == 1 {
 		return w, nil
@@ -88,7 +113,7 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 		return nil, c.spread(err)
 	}
 	w.w = handle
-	if err := w.meetPeers(ctx); err != nil {
+	if err := w.meetPeers(ctx, all); err != nil {
 		return nil, c.spread(err)
 	}
 	// Emulated gets need their target inside MPI, so all stay until all have met.
@@ -112,14 +137,14 @@ func exitIfStuck(call string) (stop func() bool) {
 // meetPeers learns how the transport behaves, and makes first contact with
 // every rank while all are alive and inside MPI. Some components block for it,
 // on the rank or on its node's leader, which would hang once that has died.
-func (w *Window) meetPeers(ctx context.Context) error {
+func (w *Window) meetPeers(ctx context.Context, all [][]introduction) error {
 	me, size := w.comm.Rank(), w.comm.Size()
 	var contacts []Access
 	probed := info.ULFM // then every get is watched, whatever the transport
 	for i := 1; i < size; i++ {
 		rank := (me + i) % size
 		p := w.peers[rank]
-		if !probed && p.host == w.peers[me].host && p.bytes >= probeBytes {
+		if !probed && p.sameNode && p.bytes >= probeBytes {
 			var immediate C.bool
 			if err := check(C.rma_gets_are_immediate(w.w, C.int(rank), probeBytes, &immediate)); err != nil {
 				return err
@@ -130,9 +155,10 @@ func (w *Window) meetPeers(ctx context.Context) error {
 			contacts = append(contacts, Access{Data: make([]byte, 1), Rank: rank})
 		}
 	}
+	w.meetNeighbours(all)
 	// The first load is the one after a death. Spare it the page faults of this
 	// rank's landings, and of the buffers in which the next rank emulates gets.
-	if next := (me + 1) % size; info.ULFM && !info.PinsMemory {
+	if next := (me + 1) % size; info.ULFM && !info.PinsMemory && !w.Direct(next) {
 		contacts = append(contacts, Access{Data: make([]byte, min(w.peers[next].bytes, C.RMA_FLYING_BYTES)), Rank: next})
 	}
 	return w.Get(ctx, contacts...)
@@ -141,8 +167,7 @@ func (w *Window) meetPeers(ctx context.Context) error {
 // Immediate reports whether a get from rank is a plain copy that is complete
 // when MPI returns, as through shared memory on Open MPI 4.1.
 func (w *Window) Immediate(rank int) bool {
-	me := w.comm.Rank()
-	return rank == me || w.immediate && w.peers[rank].host == w.peers[me].host
+	return rank == w.comm.Rank() || w.immediate && w.peers[rank].sameNode
 }
 
 // SetTimeLimit makes a get that can be given up fail with [ErrStalled] after

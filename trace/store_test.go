@@ -18,6 +18,7 @@ func TestCountsEqualTheStoresOwn(t *testing.T) {
 	for _, transport := range []string{"shm", "tcp"} {
 		t.Run(transport, func(t *testing.T) {
 			t.Setenv("RMASTORE_TRANSPORT", transport)
+			t.Setenv("RMASTORE_FORCE_GETS", "1")
 			var output bytes.Buffer
 			cmd := mpiJob(t, 4, program, "recover")
 			cmd.Stdout = &output

@@ -37,6 +37,22 @@ type Window interface {
 	Free() error
 }
 
+// Shortcuts are what a [Window] may offer besides.
+type Shortcuts interface {
+	// Direct reports whether Read copies from rank's memory itself, which needs
+	// nothing of that rank.
+	Direct(rank int) bool
+	// Read is Get by the fastest way, and returns the bytes that were read directly.
+	// Only a caller that verifies all it reads may pass copyOut.
+	Read(ctx context.Context, batch []Access, copyOut CopyOut) (directBytes uint64, err error)
+	// Settle is due after the last of a load's Reads with a copyOut.
+	Settle() error
+}
+
+// CopyOut copies a part of a get from the buffer that it has landed in to
+// batch[access].Data[at:]. That rank's earlier accesses are complete by then.
+type CopyOut func(access, at int, landed []byte)
+
 // A PeerError is a get that failed through no fault of the reader.
 type PeerError struct {
 	Rank int // in the window; -1 if unknown

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/rmastore/rmastore/internal/base/adapter"
+	"github.com/rmastore/rmastore/internal/base/direct"
 	"github.com/rmastore/rmastore/internal/base/quirk"
 )
 
@@ -55,6 +56,10 @@ func commandLine(l Launcher, library Library, job Job, where site) (args, env []
 	s.setenv("UCX_DEBUG_SIGNO", "0")
 	// hwloc would look for X displays and GPUs at every start.
 	s.setenv("HWLOC_COMPONENTS", "-gl,-opencl")
+	if job.Transport == TCP {
+		// Direct reads would go round it within a node.
+		s.setenv(direct.ForceGetsVariable, "1")
+	}
 	if job.Restarts > 0 && job.getenv("SLURM_JOB_ID") != "" {
 		// A step that has lost a node keeps its processors until Slurm notices.
 		s.setenv("SLURM_OVERLAP", "1")

@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"fmt"
+	"sort"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/ranges"
@@ -34,6 +35,8 @@ type loader struct {
 	cache    sumCache
 	spans    []Range
 	index    []byte
+	salt     uint64         // the ID of the batch's version
+	unload   fabric.CopyOut // copyOut, bound once
 }
 
 // A piece is one part of a batch.
@@ -45,6 +48,8 @@ type piece struct {
 	data, sums []byte
 	start      uint64   // of data in the stream
 	line       *sumLine // where sums is cached, if it is
+	access     int      // of data, in the batch
+	verified   int      // the first bytes of data, as they were copied out
 }
 
 // A fetcher reads bytes of one version's stream.
@@ -109,6 +114,9 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 	if err == nil {
 		err = f.flush()
 	}
+	if settled := r.Site.settle(); err == nil {
+		err = settled
+	}
 	if err != nil {
 		return err
 	}
@@ -123,12 +131,12 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 func (r Reader) getPlainly(ctx context.Context, get *recovery.Get, buf []byte) bool {
 	site, v := r.Site, r.Version
 	from := v.Members[get.Rank]
-	if v.Checksums || len(buf) > smallBytes || !site.Window.Immediate(site.Window.RankOf[from]) {
+	if v.Checksums || len(buf) > smallBytes || !site.Window.copiesFrom(site.Window.RankOf[from]) {
 		return false
 	}
 	offset := v.address(get.Copy) + get.Blocks.First*v.unit - get.Range*v.rangeBytes
 	batch := append(site.loader.accesses[:0], fabric.Access{Data: buf, Rank: site.Window.RankOf[from], Offset: offset})
-	err := site.Window.Get(ctx, batch)
+	err := site.get(ctx, batch, nil)
 	batch[0].Data = nil // so that the caller's buffer is not kept alive
 	if err != nil {
 		return false
@@ -272,18 +280,20 @@ func (f *fetcher) remote(p *piece, id, lo, address uint64, after []byte) error {
 		}
 		// Where a get is a plain copy, each piece is verified before the next
 		// pushes it out of the cache.
-		hot = window.Immediate(rank)
+		hot = window.copiesFrom(rank)
 		if trailer := sumsBytes(end); hot && end == v.rangeBytes && end-start == n && trailer <= min(uint64(len(after)), granuleBytes) {
 			// The checksums follow the range, so one get brings both.
 			p.sums = after[trailer-sums : trailer]
 			f.accesses = append(f.accesses, fabric.Access{Data: p.dst[:n+trailer], Rank: rank, Offset: address + start})
 		} else {
-			f.accesses = append(f.accesses, fabric.Access{Data: p.data, Rank: rank, Offset: address + start})
+			// The checksums come first, so that the data can be verified as it lands.
 			if n > smallBytes || !f.recall(p, id, rank, address) {
 				p.sums = f.take(sums)
 				f.accesses = append(f.accesses, fabric.Access{Data: p.sums, Rank: rank, Offset: address + v.sumsAt(start)})
 			}
+			f.accesses = append(f.accesses, fabric.Access{Data: p.data, Rank: rank, Offset: address + start})
 		}
+		p.access = len(f.accesses) - 1
 	}
 	f.pieces, f.bytes = append(f.pieces, *p), f.bytes+n
 	if hot || f.bytes >= batchBytes || len(f.pieces) >= batchPieces || f.used > scratchBytes/2 {
@@ -299,13 +309,38 @@ func (l *loader) take(bytes uint64) []byte {
 	return part
 }
 
+// copyOut verifies a part of a piece while it copies it from where it has landed.
+// What it cannot vouch for is only copied, and left to flush.
+func (l *loader) copyOut(access, at int, landed []byte) {
+	p := &l.pieces[sort.Search(len(l.pieces), func(i int) bool { return l.pieces[i].access >= access })]
+	dst, end := l.accesses[access].Data[at:], at+len(landed)
+	// If the get brings the checksums too, they have yet to come.
+	sumsFirst := p.access == access && len(l.accesses[access].Data) == len(p.data)
+	if sumsFirst && at == p.verified && (end%granuleBytes == 0 || end == len(p.data)) &&
+		copyVerified(dst, landed, p.sums[sumsBytes(uint64(at)):], p.start+uint64(at), l.salt) {
+		p.verified = end
+		return
+	}
+	copy(dst, landed)
+}
+
+// intact verifies what copyOut has not.
+func (p *piece) intact(salt uint64) bool {
+	done := uint64(p.verified)
+	return verify(p.data[done:], p.sums[sumsBytes(done):], p.start+done, salt)
+}
+
 // flush fetches and verifies the batch.
 func (f *fetcher) flush() error {
 	if len(f.pieces) == 0 {
 		return nil
 	}
 	defer f.reset()
-	failure := f.site.Window.Get(f.ctx, f.accesses)
+	var copyOut fabric.CopyOut
+	if f.v.Checksums {
+		f.salt, copyOut = f.v.ID, f.unload
+	}
+	failure := f.site.get(f.ctx, f.accesses, copyOut)
 	if failure != nil {
 		if err := f.site.excuse(failure); err != nil {
 			return err
@@ -313,7 +348,7 @@ func (f *fetcher) flush() error {
 	}
 	for i := range f.pieces {
 		p := &f.pieces[i]
-		if failure != nil || f.v.Checksums && !verify(p.data, p.sums, p.start, f.v.ID) {
+		if failure != nil || f.v.Checksums && !p.intact(f.v.ID) {
 			if p.line != nil {
 				p.line.version = 0
 			}

@@ -7,7 +7,7 @@ import "context"
 func (r Reader) Refill(ctx context.Context, to *Version) error {
 	// What it reads counts as repaired, and not as loaded.
 	traffic := r.Site.Traffic
-	defer func() { r.Site.Traffic = traffic }()
+	defer func() { r.Site.Traffic.rewind(traffic) }()
 	for id, held := range to.copies.Held(to.seat) {
 		slot := to.slot(r.Site.Arena, to.address(held))
 		data := slot[:to.bytesOf(id)]

@@ -86,7 +86,7 @@ func (r *Repair) Pull(ctx context.Context) error {
 		for i, pull := range pulls {
 			batch[i] = fabric.Access{Data: v.slot(site.Arena, r.target(pull)), Rank: site.Window.RankOf[v.Members[pull.From.Rank]], Offset: v.address(pull.From)}
 		}
-		if err := site.Window.Get(ctx, batch); err != nil {
+		if err := site.get(ctx, batch, nil); err != nil {
 			_ = site.excuse(err) // so that the next recovery replaces a window that has failed
 			return err
 		}

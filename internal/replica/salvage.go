@@ -118,13 +118,12 @@ func (f *fetcher) read(from int, address, start uint64, data, sums []byte) error
 	if !f.v.Checksums {
 		sums = nil
 	}
-	window := f.site.Window
-	rank := window.RankOf[from]
+	rank := f.site.Window.RankOf[from]
 	accesses := []fabric.Access{{Data: data, Rank: rank, Offset: address + start}}
 	if sums != nil {
 		accesses = append(accesses, fabric.Access{Data: sums, Rank: rank, Offset: address + f.v.sumsAt(start)})
 	}
-	return window.Get(f.ctx, accesses)
+	return f.site.get(f.ctx, accesses, nil)
 }
 
 // fromDisk fills dst from this very version's spill, if there is a good one.

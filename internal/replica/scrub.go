@@ -40,7 +40,7 @@ func (r Reader) Scrub(ctx context.Context, retired *Version, report *ScrubReport
 func (r Reader) mend(ctx context.Context, id uint64, slot []byte) (whole bool, err error) {
 	f, v := r.fetcher(ctx), r.Version
 	// What a mend reads is no load.
-	defer func(before Traffic) { r.Site.Traffic = before }(r.Site.Traffic)
+	defer r.Site.Traffic.rewind(r.Site.Traffic)
 	good := make([]byte, granuleBytes)
 	for lo := uint64(0); lo < v.bytesOf(id); lo += granuleBytes {
 		granule, sum, offset := slot[lo:min(lo+granuleBytes, v.bytesOf(id))], slot[v.sumsAt(lo):], id*v.rangeBytes+lo

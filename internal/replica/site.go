@@ -11,6 +11,7 @@
 package replica
 
 import (
+	"context"
 	"errors"
 	"slices"
 
@@ -53,13 +54,23 @@ type Peer struct {
 // Traffic counts the bytes that a process has moved.
 type Traffic struct {
 	Sent, Local, Remote, Disk, Repaired uint64
+	// Direct is what was read without a get, for whatever purpose.
+	Direct uint64
+}
+
+// rewind sets the counts of purposes back.
+func (t *Traffic) rewind(to Traffic) {
+	to.Direct = t.Direct
+	*t = to
 }
 
 // NewSite returns a site with no arena yet. It takes the memory for loads in
 // advance, since the first load is the one after a death.
 func NewSite(host fabric.Host, me, processes int) (*Site, error) {
 	l, err := newLoader(host)
-	return &Site{Me: me, Peers: make([]Peer, processes), loader: l}, err
+	s := &Site{Me: me, Peers: make([]Peer, processes), loader: l}
+	s.loader.unload = s.loader.copyOut
+	return s, err
 }
 
 // Close frees the memory of loads. The counts and the arena stay.
@@ -76,6 +87,36 @@ func (s *Site) Publish() error {
 		return nil
 	}
 	return s.Window.Sync()
+}
+
+// get fetches a batch by the fastest way that the window has.
+func (s *Site) get(ctx context.Context, batch []fabric.Access, copyOut fabric.CopyOut) error {
+	shortcuts, ok := s.Window.Window.(fabric.Shortcuts)
+	if !ok {
+		return s.Window.Get(ctx, batch)
+	}
+	directBytes, err := shortcuts.Read(ctx, batch, copyOut)
+	s.Traffic.Direct += directBytes
+	return err
+}
+
+// settle ends a load.
+func (s *Site) settle() error {
+	if s.Window != nil {
+		if shortcuts, ok := s.Window.Window.(fabric.Shortcuts); ok {
+			return shortcuts.Settle()
+		}
+	}
+	return nil
+}
+
+// copiesFrom reports whether a read from a rank is a plain copy.
+func (w *Window) copiesFrom(rank int) bool {
+	if w.Immediate(rank) {
+		return true
+	}
+	shortcuts, ok := w.Window.(fabric.Shortcuts)
+	return ok && shortcuts.Direct(rank)
 }
 
 // Forgive gives every silent holder another chance.
