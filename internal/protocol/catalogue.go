@@ -111,24 +111,20 @@ func (s *catalogue) reassign(me int, before []int, r roster) (gain []Range) {
 	if s.owners == nil {
 		return nil
 	}
-	var gone, kept []int
+	var gone []int
 	for rank, id := range before {
-		spare, replaced := r.successor[id]
-		switch {
-		case replaced && spare == me:
-			gain = s.owners.Of(rank)
-		case !replaced && contains(r.lost, id):
-			gone = append(gone, rank)
+		if !contains(r.lost, id) {
 			continue
 		}
-		kept = append(kept, rank)
+		if spare, replaced := r.successor[id]; !replaced {
+			gone = append(gone, rank)
+		} else if spare == me {
+			gain = s.owners.Of(rank)
+		}
 	}
-	var shares [][]Range
-	s.owners, shares = s.owners.Without(gone, kept)
-	if rank := slices.Index(r.workers, me); rank >= 0 {
-		gain = append(gain, shares[rank]...)
-	}
-	return ranges.Merge(gain)
+	var share []Range
+	s.owners, share = s.owners.Without(gone, slices.Index(r.workers, me))
+	return ranges.Merge(append(gain, share...))
 }
 
 // ownersOf is nil unless v is the newest version.

@@ -198,7 +198,7 @@ func verifySpill(c call, s *catalogue, name spillName) (*replica.Version, error)
 // ownersAfterRestore lists each worker's blocks: those that its rank had before
 // if there are as many ranks, and otherwise an even share.
 func ownersAfterRestore(c call, v *replica.Version, before replica.Ownership) replica.Ownership {
-	if len(before) == len(c.workers) {
+	if before.Ranks() == len(c.workers) {
 		return before
 	}
 	bound := func(rank int) uint64 {
@@ -206,9 +206,9 @@ func ownersAfterRestore(c call, v *replica.Version, before replica.Ownership) re
 		quotient, _ := bits.Div64(hi, lo, uint64(len(c.workers)))
 		return quotient
 	}
-	owned := make(replica.Ownership, len(c.workers))
-	for rank := range owned {
-		owned[rank] = []replica.Run{replica.RunOf(Range{First: bound(rank), Count: bound(rank+1) - bound(rank)})}
+	var owned replica.Ownership
+	for rank := range c.workers {
+		owned.Add(replica.RunOf(Range{First: bound(rank), Count: bound(rank+1) - bound(rank)}))
 	}
 	return owned
 }

@@ -72,12 +72,16 @@ func decompose(c call, mine replica.Contribution, blockSize int) (*replica.Decom
 	if err != nil {
 		return nil, err
 	}
-	runs, tallies := make(replica.Ownership, len(all)), make([]replica.Tally, len(all))
-	for rank, message := range all {
-		tallies[rank], message = unpack[replica.Tally](message)
-		runs[rank] = unpackList[replica.Run](message)
+	var (
+		runs replica.Ownership
+		sum  replica.Tally
+	)
+	for _, message := range all {
+		tally, rest := unpack[replica.Tally](message)
+		sum.Add(tally)
+		runs.Add(unpackList[replica.Run](rest)...)
 	}
-	return replica.Decompose(runs, tallies, blockSize)
+	return replica.Decompose(runs, sum, blockSize)
 }
 
 // prepareSubmit agrees on the new version, and lays it out. It frees the retired
@@ -88,7 +92,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 	agreed := offer{
 		nonce:       c.host.Random() * wordOf(rank == 0),
 		incremental: wordOf(config.DetectChanges || mine.Partial()),
-		moved:       wordOf(decomposition == nil || !slices.Equal(decomposition.Ownership[rank], mine.Runs)),
+		moved:       wordOf(decomposition == nil || !slices.Equal(decomposition.RunsOf(rank), mine.Runs)),
 	}
 	if trouble == nil && s.number == 0 {
 		agreed.last, trouble = c.estate.lastVersion(s)
@@ -118,7 +122,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 
 // place gives a new version its seats and its layout.
 func place(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
-	r.Members = slices.Clone(c.workers)
+	r.Members = c.workers
 	if v := s.newest().Successor(r, c.me); v != nil {
 		return v, nil
 	}

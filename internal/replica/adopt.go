@@ -51,7 +51,8 @@ func (s *Site) Adopt(v *Version, members []int, inUse []Extent) Adoption {
 			v.Kill(seat)
 			continue
 		}
-		v.Members[seat], shelves.Of[seat] = id, seats[id]
+		v.setMember(seat, id)
+		shelves.Of[seat] = seats[id]
 		seats[id]++
 		count = max(count, seats[id])
 	}

@@ -25,12 +25,11 @@ type Decomposition struct {
 	schedule  *schedule // of the last transfer
 }
 
-// Decompose checks that the ranks' runs cover the blocks from 0 exactly once.
-func Decompose(runs Ownership, tallies []Tally, blockSize int) (*Decomposition, error) {
+// Decompose checks that the ranks' runs cover the blocks from 0 exactly once. sum
+// is that of their tallies.
+func Decompose(runs Ownership, sum Tally, blockSize int) (*Decomposition, error) {
 	d := &Decomposition{Ownership: runs, blockSize: blockSize}
-	var sum Tally
-	for rank, list := range runs {
-		sum.add(tallies[rank])
+	for _, list := range runs.all() {
 		for _, r := range list {
 			d.Blocks, d.Bytes = max(d.Blocks, r.last().End()), d.Bytes+r.Rows*r.Bytes
 		}
@@ -43,7 +42,7 @@ func Decompose(runs Ownership, tallies []Tally, blockSize int) (*Decomposition, 
 		return d, nil
 	}
 	d.StreamBytes = d.Blocks * uint64(blockSize)
-	for rank, list := range runs {
+	for rank, list := range runs.all() {
 		for _, r := range list {
 			if r.Bytes != r.Count*uint64(blockSize) && r.End() != d.Blocks {
 				return nil, fault.Invalidf("block %d of rank %d is short, but is not the last", r.End()-1, rank)
@@ -77,7 +76,7 @@ func (h *byFirst) Pop() any {
 // firstFlaw walks through all rows in order, to name the first gap or overlap.
 func firstFlaw(runs Ownership) error {
 	var rows byFirst
-	for rank, list := range runs {
+	for rank, list := range runs.all() {
 		for _, r := range list {
 			rows = append(rows, rankedRun{r, rank})
 		}
@@ -132,7 +131,7 @@ func (d *Decomposition) eachSegment(yield func(rank int, s segment)) {
 		yield(0, padding)
 	}
 	unit := uint64(d.blockSize)
-	for rank, list := range d.Ownership {
+	for rank, list := range d.all() {
 		blocks := 0
 		for _, r := range list {
 			s := segment{offset: r.First * unit, bytes: r.Bytes, rows: r.Rows, stride: r.Stride * unit, blocks: blocks}
@@ -151,7 +150,10 @@ func (d *Decomposition) eachSegment(yield func(rank int, s segment)) {
 
 // payloads returns how many bytes precede each run.
 func (d *Decomposition) payloads() map[uint64]uint64 {
-	runs := slices.Concat(d.Ownership...)
+	var runs []Run
+	for _, list := range d.all() {
+		runs = append(runs, list...)
+	}
 	slices.SortFunc(runs, func(a, b Run) int { return cmp.Compare(a.First, b.First) })
 	payloads, bytes := make(map[uint64]uint64, len(runs)), uint64(0)
 	for _, r := range runs {

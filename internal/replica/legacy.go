@@ -70,8 +70,8 @@ func (l *Legacy) Encode() []byte {
 	for _, extent := range l.Extents {
 		e.put(extent.Offset, extent.Bytes)
 	}
-	e.put(uint64(len(l.Owned)))
-	for _, runs := range l.Owned {
+	e.put(uint64(l.Owned.Ranks()))
+	for _, runs := range l.Owned.all() {
 		e.put(uint64(len(runs)))
 		for _, run := range runs {
 			e.put(run.First, run.Count, run.Rows, run.Stride)
@@ -183,7 +183,7 @@ func (l *Legacy) decodeOwned(d *decoder) {
 			}
 			runs = append(runs, run)
 		}
-		l.Owned = append(l.Owned, runs)
+		l.Owned.Add(runs...)
 	}
 }
 

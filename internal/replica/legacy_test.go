@@ -28,7 +28,7 @@ func sampleLegacy(placement layout.Placement) *Legacy {
 			History: []Event{{killed, 2}, {repaired, 0}, {killed, 5}, {replaced, 5}, {repaired, 0}},
 		},
 		Origin: 7, Arenas: []uint64{7, 8, 0, 10, 11, 1 << 63, 13},
-		Owned: Ownership{{{Range: Range{Count: 3}, Rows: 2, Stride: 50}, RunOf(Range{First: 53, Count: 99_950})}, nil, {RunOf(Range{First: 3, Count: 47})}},
+		Owned: ownershipOf([]Run{{Range: Range{Count: 3}, Rows: 2, Stride: 50}, RunOf(Range{First: 53, Count: 99_950})}, nil, []Run{RunOf(Range{First: 3, Count: 47})}),
 	}
 }
 

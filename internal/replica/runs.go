@@ -52,7 +52,8 @@ func (r *Run) extend(next Run) bool {
 // otherwise only if 128-bit hashes collide.
 type Tally [2]uint64
 
-func (t *Tally) add(other Tally) { t[0], t[1] = t[0]+other[0], t[1]+other[1] }
+// Add adds another tally to t.
+func (t *Tally) Add(other Tally) { t[0], t[1] = t[0]+other[0], t[1]+other[1] }
 
 func tallyOf(row Range) Tally {
 	hash := func(block uint64) xxh3.Uint128 {
@@ -106,7 +107,7 @@ func Describe(blocks []Blocks, blockSize int) (Contribution, error) {
 func (c Contribution) Tally() (sum Tally) {
 	for _, r := range c.Runs {
 		for i := range r.Rows {
-			sum.add(tallyOf(r.row(i)))
+			sum.Add(tallyOf(r.row(i)))
 		}
 	}
 	return sum

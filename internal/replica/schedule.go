@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"math/bits"
 	"slices"
 	"sort"
 
@@ -30,7 +31,7 @@ type schedule struct {
 type parcel struct {
 	id, lo, hi   uint64 // the range, and the first row's bytes within it
 	rows, stride uint64
-	// at is how many bytes its sender sends before it.
+	// at is how many bytes its sender sends before it: see rotate.
 	at uint64
 	// row and skip are where it starts in its segment, on the sender.
 	row, skip uint64
@@ -99,10 +100,17 @@ func (d *Decomposition) scheduleFor(v *Version) *schedule {
 	slices.SortFunc(held, func(a, b holding) int { return cmp.Compare(a.id, b.id) })
 
 	plan := &schedule{layout: v.layout}
-	sender, before := 0, uint64(0)
+	sender, before, first := 0, uint64(0), 0
+	finishSender := func() {
+		if rotate(plan.receives[first:], sender, before); sender == v.seat {
+			rotate(plan.sends, sender, before)
+		}
+		before, first = 0, len(plan.receives)
+	}
 	d.eachSegment(func(rank int, s segment) {
 		if rank != sender {
-			sender, before = rank, 0
+			finishSender()
+			sender = rank
 		}
 		if rank == v.seat {
 			plan.addSends(v, s, before)
@@ -122,9 +130,21 @@ func (d *Decomposition) scheduleFor(v *Version) *schedule {
 		}
 		before += s.rows * s.bytes
 	})
+	finishSender()
 	plan.arrange(v)
 	d.schedule = plan
 	return plan
+}
+
+// rotate makes a sender start somewhere within its bytes, and wrap round. Equal
+// shares of the stream often start on one node, and senders that went through
+// them in step would all call on the same few links.
+func rotate(parcels []parcel, sender int, bytes uint64) {
+	const golden = 0x9e3779b97f4a7c15 // whose multiples are the most evenly spread
+	shift, _ := bits.Mul64(uint64(sender)*golden, bytes)
+	for i := range parcels {
+		parcels[i].at = (parcels[i].at + shift) % bytes
+	}
 }
 
 func (plan *schedule) addSends(v *Version, s segment, before uint64) {

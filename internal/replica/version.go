@@ -68,6 +68,9 @@ type Version struct {
 	layout *layout.Layout // nil for a version on disk only
 	copies *recovery.Copies
 	seat   int // this process's first, or -1
+	// ownsMembers says that Members is a copy. Until a seat changes hands, it is
+	// the list that the record came with.
+	ownsMembers bool
 
 	// A slot holds a range's bytes, then one checksum for each of its granules.
 	unit, rangeBytes, slotBytes uint64
@@ -164,18 +167,25 @@ func (v *Version) Domain(seat int) int { return v.layout.Domain(seat) }
 // Kill records that the process at a seat is gone, and its copies with it.
 func (v *Version) Kill(seat int) {
 	v.copies.Kill(seat)
-	v.Members[seat] = Nobody
+	v.setMember(seat, Nobody)
 	v.History = append(v.History, Event{killed, seat})
 }
 
 // Replace gives a seat to a spare, which holds nothing until a repair.
 func (v *Version) Replace(seat, spare, me int) {
 	v.copies.Replace(seat)
-	v.Members[seat] = spare
+	v.setMember(seat, spare)
 	if spare == me {
 		v.seat = seat
 	}
 	v.History = append(v.History, Event{replaced, seat})
+}
+
+func (v *Version) setMember(seat, id int) {
+	if !v.ownsMembers {
+		v.Members, v.ownsMembers = slices.Clone(v.Members), true
+	}
+	v.Members[seat] = id
 }
 
 // Lost returns the units of the stream that no process holds.
