@@ -124,7 +124,7 @@ func (m *mender) mend(b band, rows uint64, missing int) {
 			to.slot, t.added = t.added, t.added+rows
 			m.repair.AnnexSlots = max(m.repair.AnnexSlots, t.added)
 		}
-		to.source = m.chooseSource(rows)
+		to.source = m.chooseSource(m.layout.Node(int(to.rank)), rows)
 		m.repair.Copies += rows
 		m.fresh = append(m.fresh, to)
 		m.noteDomain(to.rank)
@@ -199,20 +199,24 @@ func (m *mender) probe(b band) int32 {
 	return best
 }
 
-// chooseSource picks the survivor whose link, and then whose rank, is least busy.
-func (m *mender) chooseSource(rows uint64) int32 {
+// chooseSource picks a survivor on the new holder's node, or else the one whose
+// link is least busy, and among equals the one whose rank is.
+func (m *mender) chooseSource(node int, rows uint64) int32 {
 	var (
 		from  *holder
 		least float64
 	)
 	for i := range m.survivors {
-		h := &m.survivors[i]
-		busy := float64(m.nodeSent[h.node]+rows) / h.rate
+		h, busy := &m.survivors[i], 0.0
+		if h.node != node {
+			busy = float64(m.nodeSent[h.node]+rows) / h.rate
+		}
 		if from == nil || busy < least || busy == least && m.sent[h.rank] < m.sent[from.rank] {
 			from, least = h, busy
 		}
 	}
-	m.sent[from.rank] += rows
-	m.nodeSent[from.node] += rows
+	if m.sent[from.rank] += rows; from.node != node {
+		m.nodeSent[from.node] += rows
+	}
 	return from.source
 }

@@ -92,6 +92,10 @@ func (m *model) repair(t *rapid.T) {
 			if m.dead[rank] || pull.To.Rank != rank || old || twice || !m.holds(pull.From, pull.Range) {
 				t.Fatalf("rank %d cannot make %+v", rank, pull)
 			}
+			near := func(holder int) bool { return m.Node(holder) == m.Node(rank) }
+			if slices.ContainsFunc(before[pull.Range], near) && !near(pull.From.Rank) {
+				t.Fatalf("%+v passes over a nearer copy among %v", pull, before[pull.Range])
+			}
 			if pull.To.Annex == r.Annex {
 				annexSlots = max(annexSlots, pull.To.Slot+1)
 			} else if id, _, ok := m.At(rank, pull.To.Slot); pull.To.Annex != 0 || !ok || id != pull.Range {
