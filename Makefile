@@ -7,6 +7,7 @@
 # make test-all every tier that this machine can run; docs/testing.md lists them
 # make lint    gofmt, go vet, golangci-lint, shellcheck and the record under api/
 # make chaos   seeded histories with ranks killed at random (CHAOS_FLAGS)
+# make scale   what each call costs on 64 to 4,096 simulated ranks (SCALE_FLAGS)
 #
 # All use the mpicc on PATH, or MPICC=, and install Debian's Open MPI only if there
 # is no MPI at all. TAGS=mpich asks for MPICH where Debian has installed both.
@@ -24,7 +25,7 @@ EXAMPLES = go list -f '{{if eq .Name "main"}}{{.ImportPath}}{{end}}' ./examples/
 BUILD = scripts/with-mpicc go build -trimpath -ldflags '-X main.version=$(VERSION)' -o '$(BUILD_DIR)/'
 RELEASE = VERSION='$(VERSION)' BUILD_DIR='$(BUILD_DIR)'
 
-.PHONY: build library install dist demo test test-all $(TIERS:%=test-%) lint chaos clean
+.PHONY: build library install dist demo test test-all $(TIERS:%=test-%) lint chaos scale clean
 .NOTPARALLEL:
 
 build:
@@ -61,6 +62,9 @@ lint:
 
 chaos:
 	scripts/with-mpicc go run -exec '"$(CURDIR)/scripts/with-ompi5"' ./internal/testkit/chaos $(CHAOS_FLAGS)
+
+scale:
+	CGO_ENABLED=0 go run ./internal/testkit/scale/table $(SCALE_FLAGS)
 
 clean:
 	rm -rf bin dist

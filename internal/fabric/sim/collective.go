@@ -64,7 +64,6 @@ func (c *comm) join(key roundKey, call string, members []*Process, place int, va
 	}
 	r.seats[place] = seat{round: r, p: c.p, value: value, taken: true}
 	r.taken++
-	c.p.Cost.Collectives++
 	if r.decide() && key.series == agreements {
 		c.job.agreeing = slices.DeleteFunc(c.job.agreeing, func(o *round) bool { return o == r })
 	}
@@ -90,16 +89,19 @@ func (r *round) decide() bool {
 	}
 	r.decided = true
 	delete(r.group.rounds, r.key)
+	total, longest := r.sizes()
 	for i := range r.seats {
 		s, delay := &r.seats[i], j.latency()
 		if !s.taken {
 			continue
 		}
-		if absent != nil {
+		if j.Network != nil {
+			delay = r.charge(i, total, longest)
+		} else if absent != nil {
 			delay += j.notice()
 		}
 		j.After(delay, func() {
-			if !agreement && j.deaths > 0 && slices.ContainsFunc(r.members, (*Process).Dead) && j.coin() {
+			if !agreement && j.deaths > 0 && j.Network == nil && slices.ContainsFunc(r.members, (*Process).Dead) && j.coin() {
 				return
 			}
 			for _, dead := range absent {
@@ -170,7 +172,6 @@ func (c *comm) Allgather(ctx context.Context, mine []byte) ([][]byte, error) {
 		n := copy(joined, part)
 		all[i], joined = joined[:n:n], joined[n:]
 	}
-	c.p.Cost.GatheredBytes += total
 	return all, nil
 }
 

@@ -36,7 +36,7 @@ type comm struct {
 	revoked, freed bool
 	joined         [2]int // rounds so far, by series
 	// The messages to this rank that have no receive yet, and the reverse.
-	unexpected, posted []*message
+	unexpected, posted mailbox
 }
 
 func (j *job) newGroup(members []*Process) *group {
@@ -119,7 +119,10 @@ func (c *comm) revoke() {
 			return
 		}
 		g.revoked = true
-		for _, view := range g.views {
+		for rank, view := range g.views {
+			if j.Network != nil && !view.p.dead {
+				g.flood(rank)
+			}
 			j.After(j.notice(), func() {
 				view.revoked = true
 				view.p.Wake()

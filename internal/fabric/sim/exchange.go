@@ -14,8 +14,11 @@ import (
 type message struct {
 	fabric.Message
 	comm         *comm
-	tag          int
+	next         *message // in a mailbox
+	arrival      uint32   // likewise
+	tag          int32
 	done, failed bool
+	awaited      bool // it is the first that its exchange lacks
 }
 
 // An exchange posts its messages in order and finishes them in order, and only
@@ -36,7 +39,7 @@ func (c *comm) StartExchange(tag int, messages []fabric.Message) (fabric.Exchang
 		if m.Peer < 0 || m.Peer >= c.Size() {
 			return nil, fmt.Errorf("exchange: no message can go to rank %d of %d", m.Peer, c.Size())
 		}
-		e.messages[i] = message{Message: m, comm: c, tag: tag}
+		e.messages[i] = message{Message: m, comm: c, tag: int32(tag)}
 	}
 	e.advance()
 	return e, nil
@@ -55,6 +58,9 @@ func (e *exchange) advance() bool {
 			e.finished++
 		}
 		moved = e.posted+e.finished != before
+	}
+	if e.finished < len(e.messages) {
+		e.messages[e.finished].awaited = true
 	}
 	return e.finished == len(e.messages)
 }
@@ -75,75 +81,65 @@ func (e *exchange) fail(m *message) {
 	if e.err == nil {
 		e.err = fmt.Errorf("message with rank %d: %w", m.Peer, fault.ErrRankFailed)
 	}
-	c.posted = slices.DeleteFunc(c.posted, func(o *message) bool { return o == m })
-}
-
-// takeMatch removes from list the first message that has the given sender and tag.
-func takeMatch(list *[]*message, sender, tag int) *message {
-	i := slices.IndexFunc(*list, func(m *message) bool { return m.tag == tag && m.sender() == sender })
-	if i < 0 {
-		return nil
+	if !m.Send {
+		c.posted.remove(m)
 	}
-	m := (*list)[i]
-	*list = slices.Delete(*list, i, i+1)
-	return m
-}
-
-func (m *message) sender() int {
-	if m.Send {
-		return m.comm.rank
-	}
-	return m.Peer
 }
 
 func (m *message) post() {
 	c := m.comm
 	if !m.Send {
-		if send := takeMatch(&c.unexpected, m.Peer, m.tag); send != nil {
+		if send := c.unexpected.take(m); send != nil {
 			c.carry(send, m)
 		} else {
-			c.posted = append(c.posted, m)
+			c.posted.add(m)
 		}
 		return
 	}
 	to := c.views[m.Peer]
-	if to != c {
-		c.p.Cost.Messages++
-		c.p.Cost.MessageBytes += len(m.Data)
+	if n := c.job.Network; n != nil && to != c {
+		count := &c.p.port.cost.Control
+		if int(m.tag) < n.DataTags {
+			count = &c.p.port.cost.Sent
+		}
+		count.add(1, len(m.Data))
 	}
 	// No sender can count on a message being eager.
 	if len(m.Data) <= c.job.EagerBytes && c.job.random.IntN(16) > 0 {
 		m.Data, m.done = slices.Clone(m.Data), true
 	}
-	if receive := takeMatch(&to.posted, c.rank, m.tag); receive != nil {
+	if receive := to.posted.take(m); receive != nil {
 		c.carry(m, receive)
 	} else {
-		to.unexpected = append(to.unexpected, m)
-		to.p.Wake()
+		to.unexpected.add(m)
+		to.p.nudge(false)
 	}
 }
 
 func (c *comm) carry(send, receive *message) {
-	j, from, to := c.job, send.comm.p, receive.comm.p
+	from, to := send.comm.p, receive.comm.p
 	if len(send.Data) > len(receive.Data) {
 		c.p.misuse("rank %d sends %d bytes to rank %d, which has room for %d", from.rank, len(send.Data), to.rank, len(receive.Data))
 	}
-	j.After(j.latency(), func() {
-		switch {
-		case to.dead:
-			return
-		case receive.failed:
-		case from.dead && (!send.done || j.coin()):
-			copy(receive.Data, send.Data[:j.random.IntN(len(send.Data)+1)])
-			return
-		default:
-			copy(receive.Data, send.Data)
-			receive.done = true
-		}
-		send.done = true
-		from.Wake()
-		to.Wake()
-	})
+	c.job.transmit(from, to, len(send.Data), func() { land(send, receive) })
+}
+
+func land(send, receive *message) {
+	j, from, to := send.comm.job, send.comm.p, receive.comm.p
+	switch {
+	case to.dead:
+		return
+	case receive.failed:
+	case from.dead && (!send.done || j.coin()):
+		j.move(receive.Data, send.Data[:j.random.IntN(len(send.Data)+1)])
+		return
+	default:
+		j.move(receive.Data, send.Data)
+		receive.done = true
+	}
+	send.done = true
+	from.nudge(send.awaited)
+	to.nudge(receive.awaited)
 }
 
 func (e *exchange) Test() (bool, error) {
@@ -177,8 +173,8 @@ func (c *comm) Probe(tag int) (peer, bytes int, err error) {
 	if c.p.poll("Probe"); c.freed || c.revoked && c.job.ReportsDeaths {
 		return -1, 0, c.usable()
 	}
-	if i := slices.IndexFunc(c.unexpected, func(m *message) bool { return m.tag == tag }); i >= 0 {
-		return c.unexpected[i].comm.rank, len(c.unexpected[i].Data), nil
+	if m := c.unexpected.earliest(tag); m != nil {
+		return m.comm.rank, len(m.Data), nil
 	}
 	if c.broken() {
 		c.p.damaged = true

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/base/plain"
 	"github.com/rmastore/rmastore/internal/base/room"
 	"github.com/rmastore/rmastore/internal/fabric"
 )
@@ -92,6 +93,7 @@ type memory struct {
 	exposures []*exposure
 	loans     []loan
 	lasting   bool // it belongs to a depot
+	blank     bool // it is Job.Blank, whose contents mean nothing
 	freed     bool
 }
 
@@ -108,10 +110,14 @@ func (p *Process) reserve(atLeast uint64) (*memory, error) {
 	if err := p.request("Reserve", fault.ErrNoMemory); err != nil {
 		return nil, err
 	}
+	unit := p.job.PageBytes
+	if blank := p.job.Blank; blank != nil && atLeast <= uint64(len(blank)) {
+		p.memories = append(p.memories, &memory{owner: p, pageBytes: unit, bytes: blank, blank: true})
+		return p.memories[len(p.memories)-1], nil
+	}
 	if atLeast > maxSpaceBytes {
 		return nil, fmt.Errorf("%w: there is no address space for %d bytes", fault.ErrNoMemory, atLeast)
 	}
-	unit := p.job.PageBytes
 	m := &memory{owner: p, pageBytes: unit, bytes: spaces.get((max(atLeast, p.job.SpaceBytes) + unit - 1) / unit * unit)}
 	p.memories = append(p.memories, m)
 	return m, nil
@@ -124,6 +130,9 @@ func (p *Process) Limits() []room.Limit { return nil }
 func (p *Process) Scratch(bytes uint64) ([]byte, func(), error) {
 	if err := p.request("Scratch", fault.ErrNoMemory); err != nil {
 		return nil, nil, err
+	}
+	if blank := p.job.Blank; blank != nil {
+		return blank[:bytes:bytes], func() { p.halt() }, nil
 	}
 	b := scratches.get(bytes)
 	spoil(b[:min(len(b), 8<<10)], 0)
@@ -150,6 +159,9 @@ func (p *Process) dropMemory() {
 }
 
 func (m *memory) recycle() {
+	if m.blank {
+		return
+	}
 	clear(m.bytes[:uint64(len(m.pages))*m.pageBytes])
 	spaces.put(m.bytes)
 }
@@ -161,7 +173,20 @@ func (m *memory) page(i int) page {
 	return m.pages[i]
 }
 
-func (m *memory) at(page int) []byte { return m.bytes[uint64(page)*m.pageBytes:][:m.pageBytes] }
+// at returns a page's contents, of which blank memory has none.
+func (m *memory) at(page int) []byte {
+	if m.blank {
+		return nil
+	}
+	return m.bytes[uint64(page)*m.pageBytes:][:m.pageBytes]
+}
+
+// move is copy, unless src is blank.
+func (j *job) move(dst, src []byte) {
+	if plain.Address(src)-plain.Address(j.Blank) >= uintptr(len(j.Blank)) {
+		copy(dst, src)
+	}
+}
 
 func (m *memory) covering(offset, bytes uint64) (lo, hi int) {
 	return int(offset / m.pageBytes), int((offset + bytes + m.pageBytes - 1) / m.pageBytes)

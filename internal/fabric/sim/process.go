@@ -12,14 +12,13 @@ import (
 
 // A Process is one rank, and its [fabric.Host].
 type Process struct {
-	// Cost is what it has asked of the network so far.
-	Cost Cost
-
 	job    *job
 	rank   fabric.WorldRank
 	node   int
 	counts map[string]int
 	sloth  int // stretches its steps
+	steps  int
+	port   port // on a Network
 
 	resume func() (struct{}, bool)
 	yield  func(struct{}) bool
@@ -39,17 +38,6 @@ type Process struct {
 
 	memories []*memory
 	scratch  [][]byte
-}
-
-// Cost counts one rank's use of the network.
-type Cost struct {
-	Steps int
-	// Collectives includes agreements. GatheredBytes is what they delivered here.
-	Collectives, GatheredBytes int
-	// Messages and MessageBytes are those sent to other ranks.
-	Messages, MessageBytes int
-	Gets, GetBytes         int
-	Puts, PutBytes         int
 }
 
 // Rank is p's rank in its job.
@@ -165,7 +153,7 @@ func (p *Process) mark(call string) {
 	}
 	j.digest = (j.digest ^ uint64(j.now)<<20 ^ uint64(p.rank)<<8 ^ uint64(len(call))) * 0x9e3779b97f4a7c15
 	j.digest ^= j.digest >> 32
-	if p.Cost.Steps++; p.Cost.Steps > maxSteps {
+	if p.steps++; p.steps > maxSteps {
 		p.misuse("has taken %d steps, and does not end", maxSteps)
 	}
 	if j.OnStep != nil {

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"math/bits"
 	"math/rand/v2"
 	"runtime/debug"
 	"time"
@@ -55,6 +56,12 @@ type Job struct {
 	Main func(p *Process, world fabric.Comm)
 	// OnStep, unless nil, is called before each step of each rank.
 	OnStep func(p *Process, call string)
+	// Network, unless nil, times and counts what the ranks send.
+	Network *Network
+	// Blank, unless nil, puts sizes in the place of bytes. It is every rank's
+	// reserved and scratch memory at once, and what is sent or got from it stays
+	// where it is.
+	Blank []byte
 }
 
 // A Cluster is nodes that run one job after another. Only their depots last
@@ -106,6 +113,9 @@ func (c *Cluster) Run(description Job) error {
 	c.job = j
 	for rank, node := range j.Nodes {
 		j.processes = append(j.processes, &Process{job: j, rank: fabric.WorldRank(rank), node: node, sloth: 1 + c.random.IntN(3)})
+	}
+	if j.Network != nil {
+		j.wire()
 	}
 	world := j.newGroup(j.processes)
 	for rank, p := range j.processes {
@@ -218,6 +228,9 @@ func (c *Cluster) upTo(d time.Duration) time.Duration {
 // latency is the time of a step or a message: mostly short, so that the rare long
 // one lets other ranks get far ahead.
 func (c *Cluster) latency() time.Duration {
+	if c.job.Network != nil {
+		return 0
+	}
 	switch n := c.random.Uint64() % 256; {
 	case n == 0:
 		return c.upTo(3 * time.Millisecond)
@@ -229,5 +242,8 @@ func (c *Cluster) latency() time.Duration {
 
 // notice is how long the news of a death or a revocation takes to reach one rank.
 func (c *Cluster) notice() time.Duration {
+	if n := c.job.Network; n != nil {
+		return time.Duration(bits.Len(uint(len(c.job.processes)))) * (n.Latency + n.Gap)
+	}
 	return c.upTo([...]time.Duration{20 * time.Microsecond, time.Millisecond, 15 * time.Millisecond}[c.random.IntN(3)])
 }

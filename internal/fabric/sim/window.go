@@ -68,7 +68,7 @@ func (c *comm) Expose(ctx context.Context, bytes []byte) (fabric.Window, error) 
 	if mine.memory != nil {
 		mine.memory.expose(mine)
 	}
-	if _, err := c.collective(ctx, "Expose", nil); err != nil {
+	if _, err := c.collective(ctx, "Window.Barrier", nil); err != nil {
 		return nil, err
 	}
 	shared := r.result.(*window)
@@ -105,14 +105,15 @@ func (w *window) Get(ctx context.Context, batch []fabric.Access) error {
 	if err := w.validate(batch); err != nil {
 		return err
 	}
+	if p.job.Network != nil {
+		return w.getAtOnce(ctx, batch)
+	}
 	for i, a := range batch {
 		if len(a.Data) == 0 {
 			continue
 		}
 		if a.Rank != w.comm.rank {
 			w.calls, w.bytes = w.calls+1, w.bytes+uint64(len(a.Data))
-			p.Cost.Gets++
-			p.Cost.GetBytes += len(a.Data)
 		}
 		if w.Immediate(a.Rank) && !p.knowsDead(w.comm.members[a.Rank]) {
 			w.touch(a.Rank)
@@ -121,7 +122,36 @@ func (w *window) Get(ctx context.Context, batch []fabric.Access) error {
 				return err
 			}
 		}
-		copy(a.Data, w.reach(a).bytes[a.Offset:])
+		p.job.move(a.Data, w.reach(a).bytes[a.Offset:])
+	}
+	return nil
+}
+
+// getAtOnce is Get on a Network, which has the whole batch under way together.
+func (w *window) getAtOnce(ctx context.Context, batch []fabric.Access) error {
+	p, j := w.comm.p, w.comm.job
+	open, delay := 0, j.Network.Latency
+	for _, a := range batch {
+		holder, bytes := w.comm.members[a.Rank], len(a.Data)
+		if holder.dead {
+			p.misuse("gets from dead rank %d, which a Network does not model", a.Rank)
+		}
+		if j.move(a.Data, w.reach(a).bytes[a.Offset:]); holder == p || bytes == 0 {
+			continue
+		}
+		w.calls, w.bytes = w.calls+1, w.bytes+uint64(bytes)
+		p.port.cost.Got.add(1, bytes)
+		holder.port.cost.Served.add(1, bytes)
+		j.After(delay, func() {
+			j.transmit(holder, p, bytes, func() {
+				open--
+				p.nudge(open == 0)
+			})
+		})
+		open, delay = open+1, delay+j.Network.Gap
+	}
+	if !p.block(ctx, nil, func() bool { return open == 0 }) {
+		return ctx.Err()
 	}
 	return nil
 }
@@ -224,8 +254,6 @@ func (w *window) Put(batch []fabric.Access) error {
 		if !w.reach(a).write(a.Data, a.Offset) && !w.comm.members[a.Rank].dead {
 			p.misuse("rank %d has not committed the %d bytes at %d", a.Rank, len(a.Data), a.Offset)
 		}
-		p.Cost.Puts++
-		p.Cost.PutBytes += len(a.Data)
 	}
 	return nil
 }
