@@ -36,7 +36,8 @@ type Restored struct {
 // The error is [ErrNoVersion] only if no version was ever completed in either. A
 // damaged one is passed over for an older one. If none is whole, the error is a
 // [*LostError] for resident copies and [ErrDisk] for spills, as it is if the
-// spill to take cannot be read.
+// spill to take cannot be read. A store that has neither gives an error that is
+// both ErrNoVersion and [ErrInvalid].
 //
 // No data moves. Loads read resident copies where they lie, with gets, and a
 // spill from disk, where Restore has checked every byte. Submit again, or for

@@ -138,3 +138,12 @@ func TestRotIsNotSpilled(t *testing.T) {
 		r.equal("mended", must(r.Scrub(background))(r).Mended, uint64(2))
 	})
 }
+
+func TestRestoreWithNowhereToLookIsAFirstRun(t *testing.T) {
+	onRanks(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+		r.open(Config{BlockSize: 64})
+		_, err := r.Restore(background)
+		r.failsAlike(r.world, err, ErrNoVersion, "resident copies")
+		r.failsAlike(r.world, err, ErrInvalid, "SpillDir")
+	})
+}

@@ -154,7 +154,8 @@ func (r *restoration) trySpill(c call, name spillName) (*replica.Version, error)
 func listSpills(c call, s *catalogue) (names []spillName, err error) {
 	switch {
 	case s.config.SpillDir == "" && c.estate == nil:
-		return nil, fault.Invalidf("Restore needs Config.SpillDir, or resident copies")
+		// A program written for restarts must also run without them.
+		return nil, fmt.Errorf("%w (%w)", fault.Invalidf("Restore needs Config.SpillDir, or resident copies"), fault.ErrNoVersion)
 	case s.newest() != nil:
 		return nil, fault.Invalidf("Restore needs an empty store, and this one has version %d", s.newest().Number)
 	}

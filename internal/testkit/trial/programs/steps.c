@@ -76,7 +76,7 @@ static void load_owned(void) {
 static void restore(void) {
     const char *skipped = "";
     int code = rmastore_restore(store, NULL, &skipped);
-    if (code == RMASTORE_ERR_NO_VERSION) {
+    if (code == RMASTORE_ERR_NO_VERSION || (code == RMASTORE_ERR_INVALID && !getenv("RMASTORE_JOB"))) {
         tell("fresh", "%s", skipped ? skipped : "");
         return;
     }
