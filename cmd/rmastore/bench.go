@@ -9,11 +9,13 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench"
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -22,6 +24,7 @@ import (
 const (
 	envBenchRun     = "RMASTORE_BENCH_RUN"     // which run of the sweep is theirs
 	envBenchScratch = "RMASTORE_BENCH_SCRATCH" // what to use for --dir
+	envBenchRestart = "RMASTORE_BENCH_RESTART" // set in the job that is killed and restarted
 )
 
 func init() { root.AddCommand(newBenchCommand()) }
@@ -40,9 +43,9 @@ func newBenchCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "bench",
 		Short: "Measure the store beside bare MPI, files and MPI-IO",
-		Long: `Bench times submits, loads and a repair on real ranks. In the same run it moves
-the same bytes with bare MPI calls, a file for each rank, and MPI-IO, so that the
-ratios mean something on any machine.
+		Long: `Bench times submits, loads, a repair and a restart on real ranks. In the same run
+it moves the same bytes with bare puts and gets, bare messages, a file for each
+rank, and MPI-IO, so that the ratios mean something on any machine.
 
 Each time is that of the slowest rank, and the median over the repeats. Loaded
 bytes are checked outside the timed part.`,
@@ -74,7 +77,7 @@ bytes are checked outside the timed part.`,
 	flags.Var(&rangeSize, "range-size", "size of the unit of placement (default 256 KiB, less for little data)")
 	flags.StringVar(&s.Placement, "placement", bench.Placements[0], "permuted or plain")
 	flags.BoolVar(&s.NoVerify, "no-verify", false, "switch the store's checksums off")
-	flags.BoolVar(&s.AllRemote, "all-remote", false, "load only blocks that other ranks hold")
+	flags.BoolVar(&s.AllRemote, "all-remote", false, "load only blocks that other ranks hold, and with plain placement submit those too")
 	flags.IntVar(&s.Repeats, "repeats", 15, "times to repeat each operation")
 	flags.StringSliceVar(&s.Skip, "skip", nil, "`parts` to leave out: "+strings.Join(bench.Parts, ", "))
 	flags.StringVar(&s.Dir, "dir", os.TempDir(), "`DIR` for the file baselines, shared by all nodes")
@@ -126,7 +129,51 @@ func (b *benchCommand) start(cmd *cobra.Command) error {
 			return err
 		}
 	}
+	if b.sweep.Setting == "" && runs[0].Restarts() > 0 {
+		if err := b.measureRestart(cmd, runs[0], reports[0]); err != nil {
+			return err
+		}
+	}
 	return b.print(cmd, reports)
+}
+
+// measureRestart runs the job that kills itself, and adds its times to the report.
+func (b *benchCommand) measureRestart(cmd *cobra.Command, run bench.Settings, report *bench.Report) error {
+	// An allocation's other jobs must not meet these copies.
+	env := []string{envBenchRestart + "=1", fmt.Sprint(resident.JobVariable, "=bench-", os.Getpid(), "-", time.Now().UnixNano())}
+	var document bytes.Buffer
+	cmd.SetOut(&document)
+	_, err := b.launch.relaunchJob(cmd, launch.Job{Ranks: run.Ranks, Restarts: run.Restarts(), Env: env}, true)
+	cmd.SetOut(nil)
+	var result bench.RestartResult
+	switch _, ranksFailed := errors.AsType[exitStatus](err); {
+	case err == nil:
+		err = json.Unmarshal(document.Bytes(), &result)
+	case !ranksFailed && cmd.Context().Err() == nil: // such as hosts that the supervisor cannot reach
+		result.Refusal, err = err.Error(), nil
+	}
+	report.AddRestart(result)
+	return err
+}
+
+// joinRestart is a rank of that job.
+func joinRestart(cmd *cobra.Command, world *rma.Comm, run bench.Settings) error {
+	attempt, err := strconv.Atoi(os.Getenv(launch.AttemptVariable))
+	if err != nil {
+		return err
+	}
+	result, err := bench.RunRestart(cmd.Context(), world, run, attempt)
+	switch _, shared := errors.AsType[bench.SharedError](err); {
+	case shared:
+		return endBench(cmd, world, err, 1)
+	case err != nil && cmd.Context().Err() != nil: // the supervisor's doing
+		return exitStatus(1)
+	case err != nil:
+		return err
+	case result != nil:
+		err = deliverJSON(cmd, result)
+	}
+	return errors.Join(err, leaveBench(cmd, world))
 }
 
 // join is the command on one rank of a job.
@@ -139,6 +186,9 @@ func (b *benchCommand) join(cmd *cobra.Command) error {
 	if err != nil {
 		return endBench(cmd, world, err, 2)
 	}
+	if os.Getenv(envBenchRestart) != "" {
+		return joinRestart(cmd, world, runs[0])
+	}
 	reports, err := bench.Run(cmd.Context(), world, runs)
 	switch _, shared := errors.AsType[bench.SharedError](err); {
 	case shared:
@@ -149,6 +199,9 @@ func (b *benchCommand) join(cmd *cobra.Command) error {
 	case os.Getenv(envBenchRun) != "":
 		err = deliverJSON(cmd, reports[0])
 	default:
+		if b.sweep.Setting == "" && runs[0].Restarts() > 0 {
+			reports[0].AddRestart(bench.RestartResult{Refusal: "bench must start its ranks itself for that"})
+		}
 		err = b.print(cmd, reports)
 	}
 	return errors.Join(err, leaveBench(cmd, world))

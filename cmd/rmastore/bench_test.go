@@ -18,7 +18,7 @@ import (
 
 const (
 	benchQuick    = " --per-rank 1028KiB --repeats 1 --dir ."
-	benchCoreOnly = " --skip resident,files,mpi-io,latency,incremental,repair"
+	benchCoreOnly = " --skip resident,files,mpi-io,latency,incremental,repair,restart"
 )
 
 func benchJSON[T any](s drillSite, line string) (document T) {
@@ -44,13 +44,15 @@ func wantPlot(s drillSite, name string, phrases ...string) {
 }
 
 func TestBenchKeepsItsFixedKeys(t *testing.T) {
-	document := benchJSON[struct {
-		Median map[string]float64 `json:"median_ms"`
-		Remote map[string]float64 `json:"remote_share"`
-	}](newDrillSite(t, 0), "bench --ranks 2 --replicas 1 --placement plain --no-verify --per-rank 1MiB --repeats 3"+benchCoreOnly)
-	for key, remote := range map[string]float64{"submit_first": 0, "submit_again": 0, "load_lost": 1, "load_all": 1, "load_4k": 1} {
-		if document.Median[key] <= 0 || document.Remote[key] != remote {
-			t.Errorf("%s: %v ms with a remote share of %v, want %v", key, document.Median[key], document.Remote[key], remote)
+	for flag, submitted := range map[string]float64{"": 0, " --all-remote": 1} {
+		document := benchJSON[struct {
+			Median map[string]float64 `json:"median_ms"`
+			Remote map[string]float64 `json:"remote_share"`
+		}](newDrillSite(t, 0), "bench --ranks 2 --replicas 1 --placement plain --no-verify --per-rank 1MiB --repeats 3"+benchCoreOnly+flag)
+		for key, remote := range map[string]float64{"submit_first": submitted, "submit_again": submitted, "load_lost": 1, "load_all": 1, "load_4k": 1} {
+			if document.Median[key] <= 0 || document.Remote[key] != remote {
+				t.Errorf("%s%s: %v ms with a remote share of %v, want %v", key, flag, document.Median[key], document.Remote[key], remote)
+			}
 		}
 	}
 }
@@ -75,7 +77,7 @@ func TestBenchMeasuresEverything(t *testing.T) {
 			t.Errorf("%s: %v, want about %v", name, c[0], c[1])
 		}
 	}
-	for _, method := range []bench.Method{bench.BareMPI, bench.FileCached, bench.MPIIO} {
+	for _, method := range []bench.Method{bench.BareMPI, bench.BareMessages, bench.FileCached, bench.MPIIO} {
 		baseline := report.Baselines[method]
 		if want := report.MedianMS[bench.LoadAll] / baseline.MedianMS[bench.LoadAll]; !(math.Abs(baseline.Ratio[bench.LoadAll]-want) < 1e-5) {
 			t.Errorf("%s: %+v, want a ratio of %v for load_all", method, baseline, want)
@@ -85,6 +87,9 @@ func TestBenchMeasuresEverything(t *testing.T) {
 		if with := report.Resident; with == nil || !(math.Abs(with.Ratio[op]-with.MedianMS[op]/report.MedianMS[op]) < 1e-5) || with.Ratio[op] <= 0 {
 			t.Errorf("%s with resident copies: %+v, notes %q", op, with, report.Notes)
 		}
+	}
+	if restore := report.MedianMS[bench.Restore]; restore <= 0 || report.MedianMS[bench.Restart] <= restore {
+		t.Errorf("a restart took %v ms, of which the store %v; notes %q", report.MedianMS[bench.Restart], restore, report.Notes)
 	}
 	if _, uncached := report.Baselines[bench.FileUncached]; uncached == (len(report.Notes) > 0) {
 		t.Errorf("uncached files measured: %t, with notes %q", uncached, report.Notes)
@@ -105,14 +110,14 @@ func TestBenchMeasuresEverything(t *testing.T) {
 	if err := report.WriteText(&table); err != nil {
 		t.Fatal(err)
 	}
-	wantPhrases(t, table.String(), "3 ranks, 1 node, 2 replicas", "bare MPI", "\nload_1pct ", "\nrepair ", "p99", "With resident copies", "Changing 4 of 386 ranges", "within the bound")
+	wantPhrases(t, table.String(), "3 ranks, 1 node, 2 replicas", "bare MPI", "\nload_1pct ", "\nrepair ", "\nrestart ", "bare messages", "p99", "With resident copies", "Changing 4 of 386 ranges", "within the bound")
 }
 
 func TestBenchSaysWhyResidentCopiesWereNotMeasured(t *testing.T) {
 	s := newDrillSite(t, 0)
 	t.Setenv("RMASTORE_RESIDENT_DIR", filepath.Join(s.dir, "absent"))
 	report := benchJSON[bench.Report](s, "bench --ranks 2 --skip bare-mpi,files,mpi-io,latency,incremental,repair"+benchQuick)
-	if wantPhrases(t, strings.Join(report.Notes, " "), "Resident copies were not measured", "absent"); report.Resident != nil {
+	if wantPhrases(t, strings.Join(report.Notes, " "), "Resident copies were not measured", "A restart was not measured", "absent"); report.Resident != nil {
 		t.Errorf("resident: %+v", report.Resident)
 	}
 }

@@ -11,7 +11,7 @@ const floorPieceBytes = 256 << 10
 // A floor lays out the bare MPI baseline, which moves the store's bytes with no
 // planning, checksums or failure handling. The pieces of all ranks are dealt
 // into one row of slots, and each rank's window holds a stretch of that row for
-// each copy.
+// each copy. With a shift they go where the store's do instead.
 type floor struct {
 	*run
 	pieceBytes, pieces int64 // of one rank's data
@@ -26,6 +26,9 @@ func (f floor) puts() (list []bare.Transfer) {
 	for replica := range replicas {
 		for piece := range f.pieces {
 			slot := piece*ranks + int64(f.me)
+			if f.shift > 0 {
+				slot = int64(f.me+f.shift)%ranks*f.pieces + piece
+			}
 			list = append(list, bare.Transfer{
 				Local:  piece * f.pieceBytes,
 				Remote: (replica*f.pieces + slot%f.pieces) * f.pieceBytes,
@@ -51,6 +54,9 @@ func (f floor) consume(gets []bare.Transfer) error {
 	for _, get := range gets {
 		slot := int64(get.Rank)*f.pieces + get.Remote/f.pieceBytes
 		piece, owner := slot/int64(f.Ranks), slot%int64(f.Ranks)
+		if f.shift > 0 {
+			piece, owner = slot%f.pieces, slot/f.pieces
+		}
 		data := f.output[get.Local:][:min(int64(get.Bytes), f.lengthOf(piece))]
 		if err := consume(data, uint64(owner*f.PerRankBytes+piece*f.pieceBytes), f.edition); err != nil {
 			return err

@@ -25,6 +25,7 @@ type look struct{ colour, marker string }
 var looks = map[Method]look{
 	theStore:     {"#0072b2", `<circle r="5.5"/>`},
 	BareMPI:      {"#222222", `<path d="M-1.5-8h3v16h-3z"/>`},
+	BareMessages: {"#cc79a7", `<path d="M-6-1.5h4.5v-4.5h3v4.5h4.5v3h-4.5v4.5h-3v-4.5h-4.5z"/>`},
 	FileCached:   {"#e69f00", `<path d="M-4.5-4.5h9v9h-9z"/>`},
 	FileUncached: {"#d55e00", `<path d="M0-6l6 10.5h-12z"/>`},
 	MPIIO:        {"#009e73", `<path d="M0-6l6 6l-6 6l-6-6z"/>`},

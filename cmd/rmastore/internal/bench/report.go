@@ -21,10 +21,12 @@ const (
 	SubmitDetected Op = "submit_detected"
 	Recover        Op = "recover"
 	Repair         Op = "repair"
+	Restart        Op = "restart"
+	Restore        Op = "restore"
 )
 
 var (
-	allOps = []Op{SubmitFirst, SubmitAgain, LoadLost, LoadPercent, LoadAll, LoadOne, LoadSmall, SubmitNamed, SubmitDetected, Recover, Repair}
+	allOps = []Op{SubmitFirst, SubmitAgain, LoadLost, LoadPercent, LoadAll, LoadOne, LoadSmall, SubmitNamed, SubmitDetected, Recover, Repair, Restart, Restore}
 	// bulkLoads is in the order of measuring.
 	bulkLoads = []Op{LoadLost, LoadAll, LoadPercent, LoadOne}
 )
@@ -35,6 +37,7 @@ type Method string
 // The baselines.
 const (
 	BareMPI      Method = "bare_mpi"
+	BareMessages Method = "bare_messages"
 	FileCached   Method = "file_cached"
 	FileUncached Method = "file_uncached"
 	MPIIO        Method = "mpi_io"
@@ -42,7 +45,7 @@ const (
 	theStore Method = "rmastore"
 )
 
-var baselines = []Method{BareMPI, FileCached, FileUncached, MPIIO}
+var baselines = []Method{BareMPI, BareMessages, FileCached, FileUncached, MPIIO}
 
 // Report is the outcome of one run. docs/bench.md explains its JSON keys.
 type Report struct {
@@ -131,6 +134,9 @@ func quantile(samples []float64, q float64) float64 {
 	slices.Sort(samples)
 	return samples[min(int(q*float64(len(samples))), len(samples)-1)]
 }
+
+// median is in whole nanoseconds, for samples in milliseconds.
+func median(samples []float64) float64 { return math.Round(1e6*quantile(samples, 0.5)) / 1e6 }
 
 // share is part divided by whole, or 0 if there is no whole.
 func share[T uint64 | float64](part, whole T) float64 {

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
 	"github.com/rmastore/rmastore/cmd/rmastore/internal/bench/bare"
 	"github.com/rmastore/rmastore/engine"
+	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )
 
@@ -57,8 +57,11 @@ type run struct {
 	me            int
 	input, output []byte // PerRankBytes each
 	edition       uint64 // of the pattern in input
-	samples       map[Method]map[Op][]float64
-	report        Report
+	// shift makes each rank submit the data of a later one. Plain placement would
+	// keep a rank's first copy of its own data at home.
+	shift   int
+	samples map[Method]map[Op][]float64
+	report  Report
 }
 
 func newRun(ctx context.Context, s Settings) *run {
@@ -141,8 +144,20 @@ func (r *run) measureIntact() error {
 	if r.wants(partBare) {
 		turns = append(turns, r.measureBare)
 	}
-	steps := append([]func() error{r.measureMemory}, slices.Repeat(turns, r.Repeats)...)
-	for _, step := range append(steps, r.measureLatency, r.measureIncremental, r.measureFiles) {
+	if r.wants(partMessages) {
+		turns = append(turns, r.measureMessages)
+	}
+	shift := func(ranks int) func() error {
+		return func() error {
+			if r.AllRemote && r.config().Placement == layout.Plain {
+				r.shift = ranks
+				r.rewrite()
+			}
+			return nil
+		}
+	}
+	steps := append([]func() error{r.measureMemory, shift(1)}, slices.Repeat(turns, r.Repeats)...)
+	for _, step := range append(steps, shift(0), r.measureLatency, r.measureIncremental, r.measureFiles) {
 		if err := errors.Join(step(), r.ctx.Err()); err != nil {
 			return err
 		}
@@ -220,17 +235,20 @@ func (r *run) note(format string, args ...any) {
 // blocksPerRank is how many blocks each rank submits.
 func (r *run) blocksPerRank() uint64 { return uint64(r.PerRankBytes / r.BlockBytes) }
 
-// dataOf returns the blocks that a rank submits, counting round the ranks.
+// dataOf returns a rank's blocks, counting round the ranks.
 func (r *run) dataOf(rank int) engine.Range {
 	return engine.Range{First: uint64(rank%r.Ranks) * r.blocksPerRank(), Count: r.blocksPerRank()}
 }
+
+// submittedBy returns the blocks that a rank has in its input.
+func (r *run) submittedBy(rank int) engine.Range { return r.dataOf(rank + r.shift) }
 
 func (r *run) bytesOf(blocks uint64) uint64 { return blocks * uint64(r.BlockBytes) }
 
 // rewrite fills the input with the next edition.
 func (r *run) rewrite() {
 	r.edition++
-	fill(r.input, r.bytesOf(r.dataOf(r.me).First), r.edition)
+	fill(r.input, r.bytesOf(r.submittedBy(r.me).First), r.edition)
 }
 
 // consumeRanges checks and clears the output of a load of ranges.
@@ -250,7 +268,7 @@ func (r *run) finish() *Report {
 	medians := func(method Method) map[Op]float64 {
 		times := map[Op]float64{}
 		for op, samples := range r.samples[method] {
-			times[op] = math.Round(1e6*quantile(samples, 0.5)) / 1e6
+			times[op] = median(samples)
 		}
 		return times
 	}

@@ -24,22 +24,25 @@ const (
 	smallLoads      = 1000
 	maxRangeBytes   = 1 << 30
 	maxPerRankBytes = 1 << 40
+	maxSlowRepeats  = 3
 	maxSweepRuns    = 1000
 )
 
 // The parts of a run that can be left out.
 const (
 	partBare        = "bare-mpi"
+	partMessages    = "bare-messages"
 	partResident    = "resident"
 	partFiles       = "files"
 	partMPIIO       = "mpi-io"
 	partLatency     = "latency"
 	partIncremental = "incremental"
 	partRepair      = "repair"
+	partRestart     = "restart"
 )
 
 // Parts lists what [Settings.Skip] may name.
-var Parts = []string{partBare, partResident, partFiles, partMPIIO, partLatency, partIncremental, partRepair}
+var Parts = []string{partBare, partMessages, partResident, partFiles, partMPIIO, partLatency, partIncremental, partRepair, partRestart}
 
 // Placements lists the values of [Settings.Placement].
 var Placements = []string{layout.Permuted.String(), layout.Plain.String()}
@@ -53,7 +56,7 @@ type Settings struct {
 	RangeBytes   int64 // 0 for the store's choice
 	Placement    string
 	NoVerify     bool
-	AllRemote    bool // bulk loads pass over the blocks that the reader holds
+	AllRemote    bool // bulk loads pass over the blocks that the reader holds; see also run.shift
 	Repeats      int
 	Skip         []string
 	Dir          string // where the file baselines make their directory
@@ -107,7 +110,7 @@ func (s Settings) wants(part string) bool { return !slices.Contains(s.Skip, part
 func (s Settings) UsesFiles() bool { return s.wants(partFiles) || s.wants(partMPIIO) }
 
 // slowRepeats is how often to repeat what goes to disk, or keeps memory for good.
-func (s Settings) slowRepeats() int { return min(s.Repeats, 3) }
+func (s Settings) slowRepeats() int { return min(s.Repeats, maxSlowRepeats) }
 
 func (s Settings) config() engine.Config {
 	config := engine.Config{BlockSize: int(s.BlockBytes), Replicas: s.replicas(), RangeBytes: int(s.RangeBytes), NoChecksums: s.NoVerify}

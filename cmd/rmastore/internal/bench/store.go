@@ -12,7 +12,7 @@ import (
 )
 
 func (r *run) blocks() engine.Blocks {
-	return engine.Blocks{First: r.dataOf(r.me).First, Data: r.input}
+	return engine.Blocks{First: r.submittedBy(r.me).First, Data: r.input}
 }
 
 func (r *run) submit(store *engine.Store) error {

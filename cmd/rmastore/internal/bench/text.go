@@ -14,7 +14,8 @@ import (
 )
 
 var methodNames = map[Method]string{
-	theStore: "rmastore", BareMPI: "bare MPI", FileCached: "cached files", FileUncached: "uncached files", MPIIO: "MPI-IO",
+	theStore: "rmastore", BareMPI: "bare MPI", BareMessages: "bare messages",
+	FileCached: "cached files", FileUncached: "uncached files", MPIIO: "MPI-IO",
 }
 
 // sweepOps are the operations that the table and the plot of a sweep show.

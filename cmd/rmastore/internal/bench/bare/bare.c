@@ -61,6 +61,21 @@ int bare_close(bare_window *w) {
     return MPI_SUCCESS;
 }
 
+int bare_swap(int handle, const char *from, const bare_transfer *sends, char *to, const bare_transfer *receives, int count) {
+    enum { ROUND = 256 };
+    MPI_Comm comm = MPI_Comm_f2c(handle);
+    MPI_Request requests[2 * ROUND];
+    MPI_Status statuses[2 * ROUND];
+    for (int first = 0; first < count; first += ROUND) {
+        int n = count - first < ROUND ? count - first : ROUND;
+        const bare_transfer *r = receives + first, *s = sends + first;
+        for (int i = 0; i < n; i++) TRY(MPI_Irecv(to + r[i].local, r[i].bytes, MPI_BYTE, r[i].rank, 0, comm, &requests[i]));
+        for (int i = 0; i < n; i++) TRY(MPI_Isend(from + s[i].local, s[i].bytes, MPI_BYTE, s[i].rank, 0, comm, &requests[n + i]));
+        TRY(MPI_Waitall(2 * n, requests, statuses));
+    }
+    return MPI_SUCCESS;
+}
+
 int bare_file(int handle, const char *path, bool write, char *buffer, const bare_transfer *list, int count) {
     MPI_Comm comm = MPI_Comm_f2c(handle);
     int rounds, result = MPI_SUCCESS;

@@ -73,6 +73,12 @@ func (w *Window) Get(to []byte, list []Transfer, times int) error {
 // Close frees the window and its memory. It is collective.
 func (w *Window) Close() error { return check("bare window", C.bare_close(&w.c)) }
 
+// Swap sends one list and receives the other, which is as long. A message has
+// the same place in the sender's list as in the receiver's.
+func Swap(comm *rma.Comm, from []byte, sends []Transfer, to []byte, receives []Transfer) error {
+	return check("bare messages", C.bare_swap(handle(comm), chars(from), transfers(sends), chars(to), transfers(receives), C.int(len(sends))))
+}
+
 // WriteFile opens one file on all ranks with MPI-IO, writes each rank's list
 // collectively, and closes it.
 func WriteFile(comm *rma.Comm, path string, from []byte, list []Transfer) error {

@@ -25,4 +25,6 @@ int bare_put(const bare_window *w, const char *from, const bare_transfer *list, 
 int bare_get(const bare_window *w, char *to, const bare_transfer *list, size_t count, int times);
 int bare_close(bare_window *w);
 
+int bare_swap(int comm, const char *from, const bare_transfer *sends, char *to, const bare_transfer *receives, int count);
+
 int bare_file(int comm, const char *path, bool write, char *buffer, const bare_transfer *list, int count);
