@@ -43,6 +43,9 @@ type taker struct {
 	domain  int32  // nobody if it is dead
 }
 
+// idle reports that no rank can be a better choice.
+func (t taker) idle() bool { return t.added|uint64(t.earlier) == 0 }
+
 // A holder is a rank with a copy of a band, and which copy: see place.source.
 type holder struct {
 	rank, source int32
@@ -192,7 +195,7 @@ func (m *mender) probe(b band) int32 {
 			}
 			found++
 		}
-		if tried++; found == candidates || found > 0 && tried >= patience {
+		if tried++; found == candidates || found > 0 && (tried >= patience || least.idle()) {
 			break
 		}
 	}
