@@ -16,7 +16,7 @@ type message struct {
 	comm         *comm
 	next         *message // in a mailbox
 	arrival      uint32   // likewise
-	tag          int32
+	tag, place   int32
 	done, failed bool
 	awaited      bool // it is the first that its exchange lacks
 }
@@ -39,7 +39,7 @@ func (c *comm) StartExchange(tag int, messages []fabric.Message) (fabric.Exchang
 		if m.Peer < 0 || m.Peer >= c.Size() {
 			return nil, fmt.Errorf("exchange: no message can go to rank %d of %d", m.Peer, c.Size())
 		}
-		e.messages[i] = message{Message: m, comm: c, tag: int32(tag)}
+		e.messages[i] = message{Message: m, comm: c, tag: int32(tag), place: int32(i)}
 	}
 	e.advance()
 	return e, nil
@@ -121,7 +121,7 @@ func (c *comm) carry(send, receive *message) {
 	if len(send.Data) > len(receive.Data) {
 		c.p.misuse("rank %d sends %d bytes to rank %d, which has room for %d", from.rank, len(send.Data), to.rank, len(receive.Data))
 	}
-	c.job.transmit(from, to, len(send.Data), func() { land(send, receive) })
+	c.job.transmit(from, flight{to, len(send.Data), int(send.place), func() { land(send, receive) }})
 }
 
 func land(send, receive *message) {

@@ -2,6 +2,8 @@ package sim
 
 import (
 	"math/bits"
+	"slices"
+	"sort"
 	"time"
 )
 
@@ -65,6 +67,7 @@ type port struct {
 type flight struct {
 	to    *Process
 	bytes int
+	place int // in its sender's list; the earliest goes first
 	land  func()
 }
 
@@ -93,8 +96,9 @@ func (p *Process) meet(other *Process) {
 	}
 }
 
-// transmit calls land once the bytes have come from one process to another.
-func (j *job) transmit(from, to *Process, bytes int, land func()) {
+// transmit lands a flight once it has come from a process.
+func (j *job) transmit(from *Process, f flight) {
+	to, bytes, land := f.to, f.bytes, f.land
 	if j.Network == nil {
 		j.After(j.latency(), land)
 		return
@@ -108,7 +112,8 @@ func (j *job) transmit(from, to *Process, bytes int, land func()) {
 	}
 	port.cost.LinkOut += bytes
 	to.port.cost.LinkIn += bytes
-	if port.queue = append(port.queue, flight{to, bytes, land}); len(port.queue) == 1 {
+	at := sort.Search(len(port.queue), func(i int) bool { return port.queue[i].place > f.place })
+	if port.queue = slices.Insert(port.queue, at, f); len(port.queue) == 1 {
 		port.waiting = append(port.waiting, from)
 	}
 	if !port.sending {

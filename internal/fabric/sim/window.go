@@ -143,10 +143,10 @@ func (w *window) getAtOnce(ctx context.Context, batch []fabric.Access) error {
 		p.port.cost.Got.add(1, bytes)
 		holder.port.cost.Served.add(1, bytes)
 		j.After(delay, func() {
-			j.transmit(holder, p, bytes, func() {
+			j.transmit(holder, flight{to: p, bytes: bytes, land: func() {
 				open--
 				p.nudge(open == 0)
-			})
+			}})
 		})
 		open, delay = open+1, delay+j.Network.Gap
 	}
