@@ -18,7 +18,7 @@ type Depot interface {
 	Reserve(atLeast uint64) (Memory, error)
 	// ID identifies that arena, and is never 0.
 	ID() uint64
-	// Write makes or replaces an entry of this process's arena.
+	// Write makes or replaces an entry of this process's arena. It does not keep the record.
 	Write(entry Entry) error
 	// MarkCommitted sets an entry's Committed.
 	MarkCommitted(store int, version uint64) error

@@ -30,6 +30,7 @@ type catalogue struct {
 	// decomposition is that of the last submit, if the workers are the same.
 	decomposition *replica.Decomposition
 	spill         *spillTask
+	scribe        replica.Scribe
 }
 
 func (s *catalogue) configure(config Config) {

@@ -82,14 +82,8 @@ func (e *estate) record(s *catalogue, v *replica.Version, owners replica.Ownersh
 	if e == nil || v.Adopted() || !slices.Contains(v.Members, e.group.me) {
 		return nil
 	}
-	g := e.group
-	legacy := replica.Legacy{Record: v.Record, Origin: g.processes[0].arena, Arenas: make([]uint64, len(v.Members)), Owned: owners}
-	for seat, id := range v.Members {
-		if id != replica.Nobody {
-			legacy.Arenas[seat] = g.processes[id].arena
-		}
-	}
-	return e.depot.Write(fabric.Entry{Store: s.index, Version: v.Number, Committed: committed, Record: legacy.Encode()})
+	record := s.scribe.Encode(v, owners, func(id int) uint64 { return e.group.processes[id].arena })
+	return e.depot.Write(fabric.Entry{Store: s.index, Version: v.Number, Committed: committed, Record: record})
 }
 
 // commit marks v's entry, and lets go of what earlier jobs left of the store.

@@ -43,9 +43,8 @@ func (e *encoder) put(values ...uint64) {
 	}
 }
 
-// Encode returns l as a list of unsigned varints.
-func (l *Legacy) Encode() []byte {
-	var e encoder
+// assemble appends l to e as a list of unsigned varints, given its two long parts.
+func (l *Legacy) assemble(e encoder, seats, owned []byte) []byte {
 	e.put(legacyFormat, l.Number, l.ID, l.Origin, uint64(len(l.History)), uint64(l.Repairs()))
 	var checksums uint64
 	if l.Checksums {
@@ -54,6 +53,19 @@ func (l *Legacy) Encode() []byte {
 	place := l.Layout
 	e.put(l.Blocks, l.Bytes, l.StreamBytes, uint64(max(l.BlockSize, 0)), checksums)
 	e.put(uint64(place.Ranks), uint64(place.Replicas), uint64(place.RangeBytes), uint64(place.Placement))
+	e = append(e, seats...)
+	for _, event := range l.History {
+		e.put(uint64(event.Kind), uint64(event.Seat))
+	}
+	for _, extent := range l.Extents {
+		e.put(extent.Offset, extent.Bytes)
+	}
+	return append(e, owned...)
+}
+
+func (l *Legacy) encodeSeats() []byte {
+	var e encoder
+	place := l.Layout
 	for seat, arena := range l.Arenas {
 		e.put(arena, uint64(place.Topology.Domain[seat]), uint64(place.Topology.Node[seat]))
 	}
@@ -64,20 +76,49 @@ func (l *Legacy) Encode() []byte {
 			e.put(math.Float64bits(gbps))
 		}
 	}
-	for _, event := range l.History {
-		e.put(uint64(event.Kind), uint64(event.Seat))
-	}
-	for _, extent := range l.Extents {
-		e.put(extent.Offset, extent.Bytes)
-	}
-	e.put(uint64(l.Owned.Ranks()))
-	for _, runs := range l.Owned.all() {
+	return e
+}
+
+func encodeOwned(owned Ownership) []byte {
+	var e encoder
+	e.put(uint64(owned.Ranks()))
+	for _, runs := range owned.all() {
 		e.put(uint64(len(runs)))
 		for _, run := range runs {
 			e.put(run.First, run.Count, run.Rows, run.Stride)
 		}
 	}
 	return e
+}
+
+// A Scribe encodes one store's legacies. Nearly all of a record is about the seats
+// and the owners, which a steady submit leaves as they were, so it keeps those parts.
+type Scribe struct {
+	layout               *layout.Layout // of seats, if no event had changed them
+	owned                Ownership
+	seats, owners, whole []byte
+}
+
+// Encode returns the encoded [Legacy] of v, which is valid until the next call.
+// arenaOf gives the id of a process's arena, which must never change.
+func (s *Scribe) Encode(v *Version, owned Ownership, arenaOf func(process int) uint64) []byte {
+	l := Legacy{Record: v.Record, Origin: arenaOf(0)}
+	if s.layout != v.layout || len(v.History) > 0 {
+		l.Arenas = make([]uint64, len(v.Members))
+		for seat, id := range v.Members {
+			if id != Nobody {
+				l.Arenas[seat] = arenaOf(id)
+			}
+		}
+		if s.seats, s.layout = l.encodeSeats(), v.layout; len(v.History) > 0 {
+			s.layout = nil
+		}
+	}
+	if len(owned) == 0 || len(owned) != len(s.owned) || &owned[0] != &s.owned[0] {
+		s.owned, s.owners = owned, encodeOwned(owned)
+	}
+	s.whole = l.assemble(s.whole[:0], s.seats, s.owners)
+	return s.whole
 }
 
 var errMalformed = errors.New("its record is malformed")

@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,11 +33,39 @@ func sampleLegacy(placement layout.Placement) *Legacy {
 	}
 }
 
+func (l *Legacy) encode() []byte { return l.assemble(nil, l.encodeSeats(), encodeOwned(l.Owned)) }
+
 func TestLegacyRoundTrip(t *testing.T) {
 	want := sampleLegacy(layout.Permuted)
-	got, _, err := DecodeLegacy(want.Encode())
+	got, _, err := DecodeLegacy(want.encode())
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v, %v, want %+v", got, err, want)
+	}
+}
+
+func TestScribeForgetsWhatHasChanged(t *testing.T) {
+	var scribe Scribe
+	want := sampleLegacy(layout.Permuted)
+	want.History, want.Extents, want.Members = nil, want.Extents[:1], []int{0, 1, 2, 3, 4, 5, 6}
+	arenas := slices.Clone(want.Arenas)
+	v, err := NewVersion(want.Record, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	pristine := newVersion(want.Record, v.layout, 0)
+	for i, change := range []func(){
+		func() {},
+		func() { v.Number++ },
+		func() { want.Owned, _ = want.Owned.Without([]int{0}, -1) },
+		func() { v.Kill(1); want.Arenas[1] = 0 },
+		func() { v, want.Arenas[1] = pristine, arenas[1] },
+		func() { want.Owned = nil },
+	} {
+		change()
+		want.Record = v.Record
+		if !bytes.Equal(scribe.Encode(v, want.Owned, func(id int) uint64 { return arenas[id] }), want.encode()) {
+			t.Errorf("the record is stale after change %d", i)
+		}
 	}
 }
 
@@ -67,7 +96,7 @@ func TestFormat1KeepsItsMeaning(t *testing.T) {
 }
 
 func TestRecordOfALaterFormatIsNamed(t *testing.T) {
-	record := sampleLegacy(layout.Plain).Encode()
+	record := sampleLegacy(layout.Plain).encode()
 	record[0] = 99
 	if _, err := HeadingOf(record); err == nil || !strings.Contains(err.Error(), "format 99") {
 		t.Fatalf("got %v", err)
@@ -75,7 +104,7 @@ func TestRecordOfALaterFormatIsNamed(t *testing.T) {
 }
 
 func TestTruncatedLegacyIsRefused(t *testing.T) {
-	record := sampleLegacy(layout.Plain).Encode()
+	record := sampleLegacy(layout.Plain).encode()
 	for length := range len(record) {
 		if _, _, err := DecodeLegacy(record[:length]); err == nil {
 			t.Errorf("accepted the first %d of %d bytes", length, len(record))
@@ -85,8 +114,8 @@ func TestTruncatedLegacyIsRefused(t *testing.T) {
 
 // Whatever is accepted has its copies inside its extents.
 func FuzzLegacy(f *testing.F) {
-	f.Add(sampleLegacy(layout.Permuted).Encode())
-	f.Add(sampleLegacy(layout.Plain).Encode())
+	f.Add(sampleLegacy(layout.Permuted).encode())
+	f.Add(sampleLegacy(layout.Plain).encode())
 	f.Fuzz(func(t *testing.T, record []byte) {
 		_, v, err := DecodeLegacy(record)
 		if err != nil {
