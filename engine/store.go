@@ -79,3 +79,9 @@ func (s *Store) Agree(ctx context.Context, mine error) error {
 func (s *Store) Close() error {
 	return s.core.Close()
 }
+
+// Leave is [Store.Close] for a job whose work is not done: its resident copies
+// stay, for the next job to [Store.Restore].
+func (s *Store) Leave() error {
+	return s.core.Leave()
+}

@@ -1,19 +1,13 @@
-// The entry points: each admits its thread, converts MPI's handles, and calls Go.
+// The entry points for blocks: each admits its thread, converts MPI's handles, and calls Go.
 #include "_cgo_export.h"
 
 _Static_assert(sizeof(size_t) == 8, "lists of sizes are passed to Go as they are");
-
-// The child of a fork has none of the Go runtime's threads, and is no rank.
-static int refuse_child(void) { return fail(RMASTORE_ERR_THREAD, "the child of a fork may not call librmastore"); }
-
-#define GO_OR(in_child, function, ...) (host_forked() ? in_child : (host_admit_thread(), function(__VA_ARGS__)))
-#define GO(function, ...) GO_OR(refuse_child(), function, ##__VA_ARGS__)
 
 // Go sees a handle as the number that it is. Its exports cannot say const.
 #define ON(store, function, ...) GO(function, (uintptr_t)(store), ##__VA_ARGS__)
 
 // Outside these bounds even converting a handle makes MPI abort.
-static int need_mpi(void) {
+int need_mpi(void) {
     if (host_forked()) return refuse_child();
     int initialized, finalized;
     MPI_Initialized(&initialized);

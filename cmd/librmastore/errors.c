@@ -41,6 +41,8 @@ int fail_with_loss(int code, const char *message, const rmastore_range *lost, si
 
 int fail(int code, const char *message) { return fail_with_loss(code, message, NULL, 0, NULL, 0); }
 
+int refuse_child(void) { return fail(RMASTORE_ERR_THREAD, "the child of a fork may not call librmastore"); }
+
 const char *rmastore_message(void) {
     error *e = last_error();
     return e ? message_of(e) : "";
@@ -75,6 +77,8 @@ const char *rmastore_strerror(int code) {
     case RMASTORE_ERR_THREAD: return "MPI may not be called from this thread";
     case RMASTORE_ERR_MPI: return "MPI error";
     case RMASTORE_ERR_OTHER: return "other error";
+    case RMASTORE_ERR_STOPPED: return "the job has saved and stopped";
+    case RMASTORE_ERR_MISMATCH: return "the checkpoint does not fit";
     default: return "unknown error code";
     }
 }

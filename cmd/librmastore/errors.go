@@ -10,6 +10,7 @@ import (
 	"strings"
 	"unsafe"
 
+	"github.com/rmastore/rmastore/checkpoint"
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -28,6 +29,8 @@ var codes = []struct {
 	{rma.ErrWrongThread, C.RMASTORE_ERR_THREAD},
 	{rma.ErrClosed, C.RMASTORE_ERR_MPI},
 	{rma.ErrStalled, C.RMASTORE_ERR_MPI},
+	{checkpoint.ErrStopped, C.RMASTORE_ERR_STOPPED},
+	{checkpoint.ErrMismatch, C.RMASTORE_ERR_MISMATCH},
 	{errHandle, C.RMASTORE_ERR_HANDLE},
 	{engine.ErrClosed, C.RMASTORE_ERR_HANDLE},
 	{engine.ErrInvalid, C.RMASTORE_ERR_INVALID},
@@ -49,6 +52,11 @@ var cNames = strings.NewReplacer(
 	"NoChecksums", "RMASTORE_NO_CHECKSUMS", "DetectChanges", "RMASTORE_DETECT_CHANGES",
 	"Sizes", "sizes", "Data", "data", "call Recover", "call rmastore_recover", "Await", "rmastore_await",
 )
+
+// A verbatim error may quote the program's own names, which cNames must not touch.
+type verbatim struct{ error }
+
+func (e verbatim) Unwrap() error { return e.error }
 
 // A badArgument is an engine.ErrInvalid that the library itself has found.
 type badArgument string
@@ -78,7 +86,9 @@ func report(err error) C.int {
 	case C.RMASTORE_ERR_THREAD:
 		text = errThread.Error()
 	case C.RMASTORE_ERR_INVALID, C.RMASTORE_ERR_RANK_FAILED:
-		text = cNames.Replace(text)
+		if _, quotes := errors.AsType[verbatim](err); !quotes {
+			text = cNames.Replace(text)
+		}
 	}
 	message := C.CString(text)
 	defer C.free(unsafe.Pointer(message))

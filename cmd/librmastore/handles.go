@@ -16,6 +16,7 @@ type family struct {
 	members  []*handle  // none once closed
 	attached *rma.Comm  // the copy of the caller's communicator
 	change   engine.Change
+	lent     bool // the store is that of the regions, which close it
 
 	lost, promoted list[C.int]
 }

@@ -16,5 +16,23 @@ void host_restore_file_limit(void);
 int fail(int code, const char *message);
 int fail_with_loss(int code, const char *message, const rmastore_range *lost, size_t lost_count,
                    const rmastore_range *corrupt, size_t corrupt_count);
+int refuse_child(void);
+
+// api.c
+int need_mpi(void);
+
+// These call Go. The child of a fork has none of the Go runtime's threads, and is no rank.
+#define GO_OR(in_child, function, ...) (host_forked() ? in_child : (host_admit_thread(), function(__VA_ARGS__)))
+#define GO(function, ...) GO_OR(refuse_child(), function, ##__VA_ARGS__)
+
+// regions.c. Unless the program takes errors back, an error ends the job.
+int checked(int code);
+void *call_locator(rmastore_locator locate, void *object, size_t *bytes, int resize);
+
+// warning.c
+void warning_listen(void);
+void warning_release(void);
+bool warning_heard(void);
+void warning_forget(void);
 
 #endif

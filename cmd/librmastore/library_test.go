@@ -116,8 +116,9 @@ func TestFortranFollowsTheHeader(t *testing.T) {
 		t.Errorf("Fortran has\n%v\nbut C has\n%v", got, want)
 	}
 	public := strings.Join(slices.Collect(maps.Keys(matches(t, "fortran/rmastore.f90", `(?m)^  public :: (.*)`))), ", ")
+	onlyC := []string{"rmastore_begin_with", "rmastore_fopen", "rmastore_protect_movable", "rmastore_element_bytes_fortran"}
 	for _, name := range headerFunctions(t) {
-		if !slices.Contains(strings.Split(public, ", "), strings.TrimSuffix(name, "_fortran")) {
+		if !slices.Contains(onlyC, name) && !slices.Contains(strings.Split(public, ", "), strings.TrimSuffix(name, "_fortran")) {
 			t.Errorf("the module lacks %s", name)
 		}
 	}

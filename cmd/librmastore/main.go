@@ -1,7 +1,7 @@
 // Command librmastore is the C library, which rmastore.h documents. Build it
 // with scripts/build-library: it depends on the linker flags given there.
 //
-// Each function of the header is a few lines in api.c that call one of the
+// Each function of the header is a few lines of C that call one of the
 // exported Go functions, whose names stay private to the library.
 package main
 

@@ -140,6 +140,9 @@ func goRegisterComm(id C.uintptr_t, theirs C.int) C.int {
 //export goClose
 func goClose(id C.uintptr_t) C.int {
 	return on(id, func(h *handle) error {
+		if h.lent {
+			return invalidf("this is the store of the regions, which rmastore_end closes")
+		}
 		err := h.store.Close()
 		if errors.Is(err, rma.ErrWrongThread) {
 			return err

@@ -1,7 +1,11 @@
 /* rmastore keeps copies of an MPI program's data in the memory of its own
  * ranks, so that the survivors of a death can read it back.
  *
- * The data is a sequence of blocks, numbered from 0. The main job takes
+ * Most programs need only REGIONS: rmastore_begin, rmastore_protect,
+ * rmastore_step and rmastore_end, under `rmastore run --restarts`. The next three
+ * paragraphs are about the store of BLOCKS that lies below them.
+ *
+ * Its data is a sequence of blocks, numbered from 0. The main job takes
  * rmastore_open, rmastore_submit, and after a death rmastore_recover,
  * rmastore_share, rmastore_load and rmastore_repair.
  *
@@ -33,6 +37,7 @@
 #include <mpi.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <stdio.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -65,7 +70,9 @@ enum {
     RMASTORE_ERR_RELEASED = 11,    /* this rank has no part in the job any more: close the store */
     RMASTORE_ERR_THREAD = 12,      /* MPI may not be called from this thread or process */
     RMASTORE_ERR_MPI = 13,         /* MPI is not running, or one of its calls failed */
-    RMASTORE_ERR_OTHER = 14        /* anything else, a bug in the library included */
+    RMASTORE_ERR_OTHER = 14,       /* anything else, a bug in the library included */
+    RMASTORE_ERR_STOPPED = 15,     /* the job was warned and has saved: end it with RMASTORE_EXIT_STOPPED */
+    RMASTORE_ERR_MISMATCH = 16     /* the checkpoint does not fit the program's regions */
 };
 
 /* Returns a fixed phrase for any code. */
@@ -82,7 +89,156 @@ int rmastore_lost_blocks(const rmastore_range **ranges, size_t *count);
 /* Gives those lost blocks that have copies, none of which passes its checksum. */
 int rmastore_corrupt_blocks(const rmastore_range **ranges, size_t *count);
 
-/* ---- Opening and closing ---- */
+/* ---- Regions: checkpoints of named memory ---- */
+
+/* A process has one set of regions at a time, from rmastore_begin to
+ * rmastore_end, and calls these functions from one thread. The program goes on
+ * using its own communicators.
+ *
+ * THESE CALLS NEED NO CHECKING. One that fails prints the cause and ends the job
+ * with status 1, unless the options have RMASTORE_RETURN_ERRORS. */
+
+/* The exit status of a job that has saved and stopped on a warning. */
+#define RMASTORE_EXIT_STOPPED 75
+
+/* Looks for the checkpoint of an earlier job. Collective over comm. */
+int rmastore_begin(MPI_Comm comm);
+
+/* Names memory that is private to this rank. Call it again with the same name
+ * when the memory moves or changes size. Order does not matter, ranks may have
+ * different regions, and an empty region is the same as none. */
+int rmastore_protect(const char *name, void *data, size_t bytes);
+
+/* The same for a value that is equal on all ranks. Rank 0's is saved. */
+int rmastore_protect_shared(const char *name, void *data, size_t bytes);
+
+/* The same for this rank's part of a global array, offset bytes into it. The
+ * parts must cover the array exactly once. A job that has only shared values
+ * and parts may restart on any number of ranks. */
+int rmastore_protect_part(const char *name, void *data, size_t bytes, uint64_t offset);
+
+/* The same for private input that never changes, and so is saved only once. */
+int rmastore_protect_static(const char *name, void *data, size_t bytes);
+
+/* The flags of a region. RMASTORE_STATIC goes with either of the others. */
+enum { RMASTORE_SHARED = 1, RMASTORE_PART = 2, RMASTORE_STATIC = 4 };
+
+/* The general form of those four. offset is 0 without RMASTORE_PART. */
+int rmastore_protect_as(const char *name, void *data, size_t bytes, uint64_t offset, int flags);
+
+/* Returns the address of object's memory, and sets *bytes to its size. If resize
+ * is not 0, it first gives the memory the size that *bytes has, if it can. */
+typedef void *(*rmastore_locator)(void *object, size_t *bytes, int resize);
+
+/* rmastore_protect_as for memory that locate finds at each save. A restore has it
+ * resized, unless it is a part. C++ can simply protect a std::vector: see below. */
+int rmastore_protect_movable(const char *name, rmastore_locator locate, void *object, uint64_t offset, int flags);
+
+/* Forgets a region or a stream, if there is one of that name. */
+int rmastore_unprotect(const char *name);
+
+/* Marks a point at which the regions hold the program's whole state. Collective:
+ * every rank calls it as often. The first call restores the regions, if there is
+ * a checkpoint. Later ones save them when that is due. After a warning it saves,
+ * spills, and ends the job with RMASTORE_EXIT_STOPPED (with RMASTORE_RETURN_ERRORS
+ * it returns RMASTORE_ERR_STOPPED on all ranks). */
+int rmastore_step(void);
+
+/* Says that the computation is finished, and removes its spills. Collective. */
+int rmastore_end(void);
+
+/* Returns 1 if there is a checkpoint that is yet to be restored, and otherwise 0. */
+int rmastore_restarting(void);
+
+/* Returns the bytes that a region or stream has in that checkpoint, or else
+ * otherwise. For a part it is the bytes of the whole array. */
+size_t rmastore_saved_size(const char *name, size_t otherwise);
+
+/* Restores now and not in the first step, if there is a checkpoint. Collective. */
+int rmastore_resume(void);
+
+/* A step that saves whether or not that is due. Collective. */
+int rmastore_save(void);
+
+/* Returns 1 if the next step will save, and otherwise 0. Collective. If it
+ * fails, it returns 0 and that step returns the error. */
+int rmastore_due(void);
+
+/* Acts as the scheduler's warning. One rank is enough. Safe in a signal handler. */
+void rmastore_warn(void);
+
+/* Streams are private to a rank. Read each before the first step, and write each
+ * anew before every step that saves (ask rmastore_due): one that is not is an error. */
+
+/* Opens a stream. With mode "r" the result is NULL if the checkpoint has none of
+ * that name, as in a first run. Mode "w" empties it. Close it before the step. */
+extern FILE *rmastore_fopen(const char *name, const char *mode);
+
+/* Appends to a stream, which the first write after each step empties. */
+int rmastore_write(const char *name, const void *data, size_t bytes);
+
+/* Reads the next bytes of a saved stream. Reading past its end is RMASTORE_ERR_MISMATCH.
+ * Both ways of reading can also look into a saved region before it is protected. */
+int rmastore_read(const char *name, void *data, size_t bytes);
+
+/* The flags of the options. */
+enum {
+    /* Return errors, as the store's calls do, and never end the job. Collective
+     * calls return the same on all ranks, except for RMASTORE_ERR_RANK_FAILED. */
+    RMASTORE_RETURN_ERRORS = 1,
+    /* Install no signal handlers; see rmastore_warn. */
+    RMASTORE_NO_SIGNALS = 2
+};
+
+/* Zero or NULL selects a field's default. A variable in rank 0's environment
+ * overrides the field. The strings are copied. */
+typedef struct rmastore_options {
+    size_t struct_size;
+    const char *every;     /* RMASTORE_EVERY: steps, as "10"; a time, as "30s"; or "auto", the default */
+    double mtbf_seconds;   /* RMASTORE_MTBF: for "auto", the job's mean time between failures: a day */
+    const char *spill_dir; /* RMASTORE_SPILL_DIR: where a warned job leaves its checkpoint for the next */
+    double spill_seconds;  /* RMASTORE_SPILL_EVERY: also spill a save, in the background, this often: never */
+    int replicas;          /* RMASTORE_REPLICAS: 4, or the working ranks if fewer */
+    int spares;            /* for rmastore_settle: the last ranks wait in rmastore_begin_with to replace dead ones */
+    int flags;
+} rmastore_options;
+
+/* rmastore_begin with options, which may be NULL. A spare returns once it has a
+ * dead rank's place, or with RMASTORE_ERR_RELEASED (and no need of rmastore_end). */
+int rmastore_begin_with(MPI_Comm comm, const rmastore_options *options);
+
+/* rmastore_end for a computation that is not finished: its checkpoint stays for
+ * the next job. Collective. After a warning or a failed restore, rmastore_end does this. */
+int rmastore_leave(void);
+
+/* To recover in place under ULFM, begin with RMASTORE_RETURN_ERRORS and write
+ *
+ *     do {
+ *         rmastore_regions_comm(&comm);
+ *         code = set_up_protect_and_compute(comm);
+ *         code = rmastore_settle(code, &again);
+ *     } while (again);
+ */
+
+/* Gives the communicator of the working ranks. It has MPI_ERRORS_RETURN, and is
+ * the library's: it lasts until a recovery, rmastore_end or rmastore_leave. */
+int rmastore_regions_comm(MPI_Comm *comm);
+
+/* Gives the store behind the regions, for rmastore_register_comm,
+ * rmastore_get_stats and rmastore_lost_ranks. Do not submit to it, recover or close it. */
+int rmastore_regions_store(rmastore_t **store);
+
+/* Ends one try at the computation, whose outcome on this rank was code: RMASTORE_OK,
+ * RMASTORE_ERR_RANK_FAILED if MPI failed, or any other error. Collective. After a
+ * death it recovers, forgets all regions and sets *again to 1: the program is then
+ * as after rmastore_begin in a restarted job. Otherwise it returns RMASTORE_OK if
+ * all ranks gave that, and an error on all if one did not. Under ULFM, a rank that
+ * comes with an error of its own frees the others from their MPI calls. Without ULFM
+ * nothing can: if they have not come too within 10 s, it returns its own code,
+ * rmastore_damaged() is 1, and the caller should MPI_Abort. */
+int rmastore_settle(int code, int *again);
+
+/* ---- Blocks: opening and closing a store ---- */
 
 /* As block_size, lets each block have its own length. */
 #define RMASTORE_VARIABLE_SIZE ((size_t)-1)
@@ -362,11 +518,39 @@ const char *rmastore_library_version(void);
 
 /* ---- For other languages: the same calls, with MPI's Fortran handles ---- */
 
+int rmastore_begin_fortran(MPI_Fint comm, const rmastore_options *options);
+int rmastore_regions_comm_fortran(MPI_Fint *comm);
 int rmastore_open_fortran(MPI_Fint parent, const rmastore_config *config, rmastore_t **store);
 int rmastore_comm_fortran(rmastore_t *store, MPI_Fint *comm);
 int rmastore_register_comm_fortran(rmastore_t *store, MPI_Fint comm);
 
+/* Returns the elem_len of a Fortran array's descriptor, a CFI_cdesc_t. */
+size_t rmastore_element_bytes_fortran(const void *descriptor);
+
 #ifdef __cplusplus
+}
+#endif
+
+#if defined(__cplusplus) && __cplusplus >= 201103L
+extern "C++" {
+#include <type_traits>
+#include <vector>
+
+/* Protects whatever a vector holds at each step, so that swapping and resizing it
+ * need no second call. A restore resizes it, unless it is a part, whose first
+ * element then has the index first in its array. */
+template <class T, class Allocator>
+int rmastore_protect(const char *name, std::vector<T, Allocator> &values, int flags = 0, uint64_t first = 0) {
+    static_assert(std::is_trivially_destructible<T>::value && !std::is_pointer<T>::value && !std::is_polymorphic<T>::value,
+                  "a region's elements must be plain data");
+    rmastore_locator locate = [](void *object, size_t *bytes, int resize) noexcept -> void * {
+        std::vector<T, Allocator> &v = *static_cast<std::vector<T, Allocator> *>(object);
+        if (resize) v.resize(*bytes / sizeof(T));
+        *bytes = v.size() * sizeof(T);
+        return v.data();
+    };
+    return rmastore_protect_movable(name, locate, &values, first * sizeof(T), flags);
+}
 }
 #endif
 

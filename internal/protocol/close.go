@@ -9,8 +9,12 @@ import (
 )
 
 // Close ends the store and its siblings, releases the spares, and frees the memory.
-func (s *Store) Close() error {
-	g := s.g
+func (s *Store) Close() error { return s.g.close(false) }
+
+// Leave is Close, except that resident copies stay.
+func (s *Store) Leave() error { return s.g.close(true) }
+
+func (g *group) close(leaving bool) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.closed {
@@ -20,6 +24,7 @@ func (s *Store) Close() error {
 	if errors.Is(err, fault.ErrWrongThread) {
 		return err
 	}
+	g.leaving = leaving
 	c := g.newCall(context.Background())
 	var spills error
 	for _, s := range g.stores {
@@ -64,7 +69,7 @@ func closingFlags(c call) uint16 {
 	if !c.regrouped && len(c.all.Failed()) == 0 && c.all.Err() == nil && (c.control == nil || c.control.Err() == nil) {
 		flags |= flagWhole
 	}
-	if c.control == nil || len(c.control.Failed()) == 0 && c.control.Err() == nil {
+	if !c.leaving && (c.control == nil || len(c.control.Failed()) == 0 && c.control.Err() == nil) {
 		flags |= flagUnharmed
 	}
 	return flags
@@ -141,8 +146,8 @@ func answerClose(c call) (closing bool, err error) {
 // can be freed only while all its ranks are there; one that cannot keeps its
 // addresses, and gives up the memory behind them.
 //
-// Resident copies stay if the workers close with a death unrecovered: the
-// program is giving up, and a restart needs them.
+// Resident copies stay if the workers leave, or close with a death unrecovered:
+// the program is giving up, and a restart needs them.
 func release(g *group, flags uint16) (err error) {
 	finished := flags&flagUnharmed != 0
 	err = errDeath

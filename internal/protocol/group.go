@@ -38,6 +38,7 @@ type group struct {
 	pending *Pending
 	ended   error // why collective calls are over for this rank, or nil
 	closed  bool
+	leaving bool // it is closing with its work not done
 	// regrouped says that a window is on a communicator that has been revoked.
 	regrouped bool
 }

@@ -4,6 +4,9 @@
 !  * The error code is the argument ierror. Optional arguments follow it.
 !  * Communicators are integers (use mpi) or type(MPI_Comm) (use mpi_f08).
 !  * Lists are arrays; those that come back are allocated for the caller.
+!  * A region is a scalar or a contiguous array with the TARGET attribute, and
+!    has no argument for its size. The offset of a part counts elements. For
+!    regions ierror is optional and last, and rmastore_begin takes the options.
 !
 ! Block ids count from 0. They, versions and sizes are integer(int64).
 ! SPDX-License-Identifier: Apache-2.0
@@ -13,6 +16,10 @@ module rmastore
   implicit none
   private
 
+  public :: rmastore_begin, rmastore_protect, rmastore_protect_shared, rmastore_protect_part, rmastore_protect_static
+  public :: rmastore_protect_as, rmastore_unprotect, rmastore_step, rmastore_end, rmastore_leave
+  public :: rmastore_restarting, rmastore_saved_size, rmastore_resume, rmastore_save, rmastore_due, rmastore_warn
+  public :: rmastore_write, rmastore_read, rmastore_regions_comm, rmastore_regions_store, rmastore_settle
   public :: rmastore_open, rmastore_sibling, rmastore_comm, rmastore_close, rmastore_finalize, rmastore_damaged
   public :: rmastore_register_comm
   public :: rmastore_submit, rmastore_submit_runs, rmastore_start, rmastore_test, rmastore_wait
@@ -37,6 +44,17 @@ module rmastore
   integer, parameter, public :: RMASTORE_ERR_THREAD = 12
   integer, parameter, public :: RMASTORE_ERR_MPI = 13
   integer, parameter, public :: RMASTORE_ERR_OTHER = 14
+  integer, parameter, public :: RMASTORE_ERR_STOPPED = 15
+  integer, parameter, public :: RMASTORE_ERR_MISMATCH = 16
+
+  integer, parameter, public :: RMASTORE_EXIT_STOPPED = 75
+
+  integer, parameter, public :: RMASTORE_SHARED = 1
+  integer, parameter, public :: RMASTORE_PART = 2
+  integer, parameter, public :: RMASTORE_STATIC = 4
+
+  integer, parameter, public :: RMASTORE_RETURN_ERRORS = 1
+  integer, parameter, public :: RMASTORE_NO_SIGNALS = 2
 
   integer, parameter, public :: RMASTORE_PLAIN_PLACEMENT = 1
   integer, parameter, public :: RMASTORE_NO_CHECKSUMS = 2
@@ -70,6 +88,16 @@ module rmastore
     character(4096) :: resident_dir = ''
   end type
 
+  type, public :: rmastore_options
+    character(64) :: every = ''
+    real(c_double) :: mtbf_seconds = 0
+    character(4096) :: spill_dir = ''
+    real(c_double) :: spill_seconds = 0
+    integer :: replicas = 0
+    integer :: spares = 0
+    integer :: flags = 0
+  end type
+
   type, bind(c), public :: rmastore_range
     integer(c_int64_t) :: first = 0
     integer(c_int64_t) :: count = 0
@@ -101,6 +129,18 @@ module rmastore
     integer(c_int64_t) :: sent_bytes = 0, local_bytes = 0, remote_bytes = 0, disk_bytes = 0, repaired_bytes = 0
     integer(c_int64_t) :: get_calls = 0, get_bytes = 0, corrupt_reads = 0, memory_bytes = 0, windows = 0
   end type
+
+  interface rmastore_begin
+    module procedure begin_integer, begin_f08
+  end interface
+
+  interface rmastore_protect_part
+    module procedure part_int32, part_int64
+  end interface
+
+  interface rmastore_regions_comm
+    module procedure regions_comm_integer, regions_comm_f08
+  end interface
 
   interface rmastore_open
     module procedure open_integer, open_f08
@@ -434,6 +474,7 @@ contains
     call copy_ranges(list, ranges)
   end subroutine
 
+  include 'rmastore_regions.inc'
   include 'rmastore_convert.inc'
 
 end module

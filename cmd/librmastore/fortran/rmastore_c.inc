@@ -12,6 +12,15 @@
     type(c_ptr) :: resident, resident_dir
   end type
 
+  type, bind(c) :: c_options
+    integer(c_int64_t) :: struct_size
+    type(c_ptr) :: every
+    real(c_double) :: mtbf_seconds
+    type(c_ptr) :: spill_dir
+    real(c_double) :: spill_seconds
+    integer(c_int) :: replicas, spares, flags
+  end type
+
   type :: c_strings
     character(kind=c_char), allocatable :: spill_dir(:), domain(:), resident(:), resident_dir(:)
   end type
@@ -23,6 +32,92 @@
   end type
 
   interface
+    integer(c_int) function c_begin(comm, options) bind(c, name='rmastore_begin_fortran')
+      import
+      integer(c_int), value :: comm
+      type(c_options), intent(in) :: options
+    end function
+
+    integer(c_int) function c_protect(name, data, bytes, offset, flags) bind(c, name='rmastore_protect_as')
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_ptr), value :: data
+      integer(c_int64_t), value :: bytes, offset
+      integer(c_int), value :: flags
+    end function
+
+    integer(c_int64_t) function c_element_bytes(data) bind(c, name='rmastore_element_bytes_fortran')
+      import
+      type(*), intent(in) :: data(..)
+    end function
+
+    integer(c_int) function c_unprotect(name) bind(c, name='rmastore_unprotect')
+      import
+      character(kind=c_char), intent(in) :: name(*)
+    end function
+
+    integer(c_int) function c_step() bind(c, name='rmastore_step')
+      import
+    end function
+
+    integer(c_int) function c_save() bind(c, name='rmastore_save')
+      import
+    end function
+
+    integer(c_int) function c_resume() bind(c, name='rmastore_resume')
+      import
+    end function
+
+    integer(c_int) function c_end() bind(c, name='rmastore_end')
+      import
+    end function
+
+    integer(c_int) function c_leave() bind(c, name='rmastore_leave')
+      import
+    end function
+
+    integer(c_int) function c_due() bind(c, name='rmastore_due')
+      import
+    end function
+
+    integer(c_int) function c_restarting() bind(c, name='rmastore_restarting')
+      import
+    end function
+
+    integer(c_int64_t) function c_saved_size(name, otherwise) bind(c, name='rmastore_saved_size')
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_int64_t), value :: otherwise
+    end function
+
+    subroutine c_warn() bind(c, name='rmastore_warn')
+    end subroutine
+
+    integer(c_int) function c_write(name, data, bytes) bind(c, name='rmastore_write')
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_ptr), value :: data
+      integer(c_int64_t), value :: bytes
+    end function
+
+    integer(c_int) function c_read(name, data, bytes) bind(c, name='rmastore_read')
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      type(c_ptr), value :: data
+      integer(c_int64_t), value :: bytes
+    end function
+
+    integer(c_int) function c_settle(code, again) bind(c, name='rmastore_settle')
+      import
+      integer(c_int), value :: code
+      integer(c_int), intent(out) :: again
+    end function
+
+    integer(c_int) function c_regions_store(store) bind(c, name='rmastore_regions_store')
+      import
+      type(c_ptr), intent(out) :: store
+    end function
+
     integer(c_int) function c_open(parent, config, store) bind(c, name='rmastore_open_fortran')
       import
       integer(c_int), value :: parent

@@ -29,6 +29,18 @@
     comm = handle
   end subroutine
 
+  subroutine give(code, ierror)
+    integer(c_int), intent(in) :: code
+    integer, intent(out), optional :: ierror
+    if (present(ierror)) ierror = code
+  end subroutine
+
+  pure function c_text(text)
+    character(*), intent(in) :: text
+    character(len_trim(text) + 1, kind=c_char) :: c_text
+    c_text = trim(text)//c_null_char
+  end function
+
   integer(c_int64_t) function or_newest(version)
     integer(c_int64_t), intent(in), optional :: version
     or_newest = RMASTORE_NEWEST

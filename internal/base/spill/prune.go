@@ -60,6 +60,21 @@ func Abandon(dir string, v Version) error {
 	return remove(path)
 }
 
+// Clear removes all spills in dir, except those behind links. It takes the
+// oldest first, so that a crash cannot make an older one the newest.
+func Clear(dir string) error {
+	entries, err := scan(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range slices.Backward(entries) {
+		if link, _ := os.Readlink(entry.Path); link == "" && err == nil {
+			err = remove(entry.Path)
+		}
+	}
+	return err
+}
+
 // isWhole reports whether a spill may take the place of older ones.
 func isWhole(entry Entry) bool {
 	// The manifest can be visible before its writer has made its name durable.

@@ -9,7 +9,7 @@ import (
 
 var (
 	cComment     = regexp.MustCompile(`(?s)/\*.*?\*/|//[^\n]*`)
-	cPlusPlus    = regexp.MustCompile(`(?s)#ifdef __cplusplus.*?#endif`)
+	cPlusPlus    = regexp.MustCompile(`(?s)#if(def | defined\()__cplusplus.*?#endif`)
 	cDirective   = regexp.MustCompile(`(?m)^#.*$`)
 	cDeclaration = regexp.MustCompile(`[^;{]*(\{[^}]*\})?[^;]*;`)
 	cStruct      = regexp.MustCompile(`^typedef struct (\w+) \{(.*)\} (\w+);$`)

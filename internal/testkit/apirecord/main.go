@@ -22,7 +22,7 @@ import (
 	"time"
 )
 
-var publicPackages = []string{"./rma", "./engine", "./layout", "./recovery", "./trace", "./hwtest"}
+var publicPackages = []string{"./rma", "./engine", "./checkpoint", "./layout", "./recovery", "./trace", "./hwtest"}
 
 func main() {
 	library := flag.String("library", "", "the built C library")
@@ -43,6 +43,7 @@ func main() {
 func collect(library, command string) (map[string][]string, error) {
 	header, headerErr := os.ReadFile("cmd/librmastore/rmastore.h")
 	module, moduleErr := os.ReadFile("cmd/librmastore/fortran/rmastore.f90")
+	regions, regionsErr := os.ReadFile("cmd/librmastore/fortran/rmastore_regions.inc")
 	declarations, declarationsErr := headerEntries(string(header))
 	symbols, symbolsErr := symbolEntries(library)
 	goAPI, goErr := goEntries(".", publicPackages...)
@@ -50,9 +51,9 @@ func collect(library, command string) (map[string][]string, error) {
 	return map[string][]string{
 		"go.txt":      goAPI,
 		"c.txt":       append(declarations, symbols...),
-		"fortran.txt": fortranEntries(string(module)),
+		"fortran.txt": fortranEntries(string(module) + string(regions)),
 		"command.txt": flags,
-	}, errors.Join(headerErr, moduleErr, declarationsErr, symbolsErr, goErr, flagsErr)
+	}, errors.Join(headerErr, moduleErr, regionsErr, declarationsErr, symbolsErr, goErr, flagsErr)
 }
 
 var (

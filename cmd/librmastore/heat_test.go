@@ -1,0 +1,26 @@
+package main
+
+import (
+	"testing"
+
+	"github.com/rmastore/rmastore/internal/testkit/heattest"
+	"github.com/rmastore/rmastore/internal/testkit/mpitest"
+)
+
+func TestHeat(t *testing.T) {
+	for _, language := range []string{"c", "f90"} {
+		t.Run(language, func(t *testing.T) {
+			plain, tolerant := "../../examples/heat/plain."+language, "../../examples/heat/heat."+language
+			heattest.Lines(t, plain, tolerant)
+			heattest.Check(t, compile(t, tolerant, "-O2"))
+		})
+	}
+}
+
+func TestPlainHeat(t *testing.T) {
+	if testing.Short() {
+		t.Skip("the plain versions do not use the library")
+	}
+	heattest.Undisturbed(t, mpitest.Compile(t, "../../examples/heat/plain.c"))
+	heattest.Undisturbed(t, mpitest.Compile(t, "../../examples/heat/plain.f90"))
+}
