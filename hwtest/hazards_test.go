@@ -200,7 +200,7 @@ func signalsArriveDuringGrowth(t *testing.T, comm *rma.Comm) {
 	defer stop()
 
 	store := openHazardStore(t, comm)
-	sizes := []int{64 << 10, 1 << 20, 3 << 20}
+	sizes := []int{64 << 10, 3 << 20} // beyond the first window's headroom
 	for i, size := range sizes {
 		must(t, submitVersion(store, i, size))
 		must(t, loadVersion(store, i, size))

@@ -163,6 +163,7 @@ tier_rdma() {
 	on_debian
 	"${on[@]}" make --no-print-directory build BUILD_DIR=bin
 	part "one machine" go_test_picked 'Test.*SoftRoCE.*' -- -exec "'$scripts/with-softroce'"
+	part "three machines" go_test ./internal/testkit/machinetest -exec "'$scripts/with-softroce' --machines 3"
 }
 
 tier_chaos() {
