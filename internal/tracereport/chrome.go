@@ -29,6 +29,7 @@ type event struct {
 	PID      int            `json:"pid"`
 	TID      int            `json:"tid"`
 	Us       float64        `json:"ts"`
+	Length   float64        `json:"dur,omitempty"`
 	ID       string         `json:"id,omitempty"`
 	Scope    string         `json:"s,omitempty"`
 	Args     map[string]any `json:"args,omitempty"`
@@ -75,15 +76,18 @@ func (r *Record) events(emit func(event)) {
 		if p.Rank >= 0 {
 			who = fmt.Sprintf("rank %d: %s", p.Rank, p.Name)
 		}
+		if label := r.worldName(p.world()); label != "" {
+			who = label + ", " + who
+		}
 		group(i+1, p.Rank, fmt.Sprintf("%s (pid %d on %s)", who, p.PID, p.Node))
-		if p.Signal != "" {
-			emit(event{Phase: "i", Name: "killed by " + p.Signal, PID: i + 1, TID: i + 1, Us: us(p.End), Scope: "p"})
+		if ending := p.ending(); ending != "" {
+			emit(event{Phase: "i", Name: ending, PID: i + 1, TID: i + 1, Us: us(p.End), Scope: "p"})
 		}
 	}
 	for i, s := range r.Spans {
 		name, pid := r.Names[s.Name], int(s.Process)+1
 		e := event{Name: name.Text, Category: name.Layer, PID: pid, TID: pid, Us: us(s.Start), Args: map[string]any{}}
-		if name.Layer != Phases {
+		if name.Layer != Phases && s.Bytes != UnknownBytes {
 			e.Args["bytes"] = s.Bytes
 		}
 		if s.Target >= 0 {
@@ -109,12 +113,25 @@ func (r *Record) events(emit func(event)) {
 			unit = "packets/s"
 		}
 		group(pid, 1<<30, fmt.Sprintf("link %s on %s", l.Name, l.Node))
-		for k, sample := range l.Samples {
-			var sent, received float64
-			if k+1 < len(l.Samples) {
-				sent, received = l.rates(k + 1)
-			}
-			emit(event{Phase: "C", Name: unit, Category: NIC, PID: pid, TID: pid, Us: us(sample.At), Args: map[string]any{"sent": sent, "received": received}})
+		steps := l.steps()
+		if len(steps) > 0 {
+			steps = append(steps, step{start: steps[len(steps)-1].end})
+		}
+		for _, s := range steps {
+			emit(event{Phase: "C", Name: unit, Category: NIC, PID: pid, TID: pid, Us: us(s.start), Args: map[string]any{"sent": s.sent, "received": s.received}})
+		}
+	}
+	pid := len(r.Processes) + len(r.Links) + 1
+	marks, recoveries := r.marks(), r.recoveries()
+	if len(marks) > 0 {
+		group(pid, -1<<30, "job")
+	}
+	for _, m := range marks {
+		emit(event{Phase: "i", Name: m.Text, PID: pid, TID: pid, Us: us(m.At), Scope: "g"})
+	}
+	for _, recovery := range recoveries {
+		for _, stage := range recovery.Stages {
+			emit(event{Phase: "X", Name: stage.Name, PID: pid, TID: pid, Us: us(stage.Start), Length: us(stage.End - stage.Start)})
 		}
 	}
 }
@@ -131,7 +148,7 @@ func ReadChrome(r io.Reader) (Record, error) {
 	case s.Format > format:
 		return Record{}, fmt.Errorf("the trace has format %d, and this version reads up to %d", s.Format, format)
 	case s.Record == nil:
-		return Record{}, errors.New("not a file that rmastore trace --out wrote")
+		return Record{}, errors.New("not a file that rmastore trace --out or run --trace wrote")
 	default:
 		return *s.Record, s.Record.check()
 	}

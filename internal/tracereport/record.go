@@ -29,6 +29,12 @@ type Record struct {
 	// Unprobed counts the merged recordings that could not probe processes.
 	Unprobed   int `json:"unprobed"`
 	Recordings int `json:"recordings"`
+	// Parts names the recordings in a merged record; see [Record.parts].
+	Parts []string `json:"parts,omitempty"`
+
+	// These two are known only to "rmastore run".
+	Attempts []Attempt `json:"attempts,omitempty"`
+	Hosts    []Host    `json:"hosts,omitempty"`
 
 	Names     []Name    `json:"names"`
 	Processes []Process `json:"processes"`
@@ -79,6 +85,49 @@ type Process struct {
 	// spawned have a label, the same on every node.
 	World     string `json:"world,omitempty"`
 	WorldSize int    `json:"world_size,omitempty"` // 0 if unknown
+
+	// The rest is known only to "rmastore run".
+	Attempt int           `json:"attempt,omitempty"` // index into Attempts
+	Start   time.Duration `json:"start_ns,omitempty"`
+	// Fate is Lost or Stopped for one that neither exited nor died by itself.
+	Fate string `json:"fate,omitempty"`
+	// Untraced says that it had no probes, so its calls are unknown.
+	Untraced bool `json:"untraced,omitempty"`
+}
+
+// The fates of a Process.
+const (
+	Lost    = "lost"    // with its host
+	Stopped = "stopped" // with the rest of the job
+)
+
+// An Attempt is one start of a job. A time that never came is 0.
+type Attempt struct {
+	Number   int           `json:"number"` // 0 for the first
+	Ranks    int           `json:"ranks"`
+	Launched time.Duration `json:"launched_ns"`
+	Running  time.Duration `json:"running_ns,omitempty"` // all ranks had started
+	Noticed  time.Duration `json:"noticed_ns,omitempty"` // that Cause had ended it
+	Cause    string        `json:"cause,omitempty"`
+	Deaths   []Death       `json:"deaths,omitempty"`
+}
+
+// A Death is that of a rank, or the loss of a host with its ranks.
+type Death struct {
+	At     time.Duration `json:"at_ns"` // for a host, when it was last heard
+	Node   string        `json:"node"`
+	Ranks  []int         `json:"ranks"`
+	Signal string        `json:"signal,omitempty"` // empty for a host
+}
+
+// A Host is how far one node was traced.
+type Host struct {
+	Node   string `json:"node"`
+	Probed bool   `json:"probed"`
+	// Until is where its record breaks off, or 0 if that is whole.
+	Until time.Duration `json:"until_ns,omitempty"`
+	// ClockError is the most by which its times may be off.
+	ClockError time.Duration `json:"clock_error_ns"`
 }
 
 // A Flow totals one process's calls of one function with one target. Flows are
@@ -165,7 +214,8 @@ type Source struct {
 	Hook  string `json:"hook"`
 }
 
-// A Note says what a node could not observe, and what would let it.
+// A Note says what a node could not observe, and what would let it. One
+// without a node is about the whole trace.
 type Note struct {
 	Node string `json:"node"`
 	Text string `json:"text"`
@@ -181,10 +231,38 @@ type Dropped struct {
 	Targets   uint64 `json:"targets"`   // calls whose target's world rank is unknown
 }
 
+// Add adds other's counts.
+func (d *Dropped) Add(other Dropped) {
+	d.Events += other.Events
+	d.Spans += other.Spans
+	d.Counts += other.Counts
+	d.Processes += other.Processes
+	d.Sizes += other.Sizes
+	d.Targets += other.Targets
+}
+
+// end returns when s ended. A phase with no end seen lasted as long as its process.
+func (r *Record) end(s Span) time.Duration {
+	switch p := r.Processes[s.Process]; {
+	case s.Duration >= 0:
+		return s.Start + s.Duration
+	case r.Names[s.Name].Layer != Phases:
+		return s.Start
+	case p.End != 0:
+		return max(p.End, s.Start)
+	}
+	return max(r.Duration, s.Start)
+}
+
 // check makes sure that a record from a file can be indexed safely.
 func (r *Record) check() error {
 	valid := func(process, name int) bool {
 		return process >= 0 && process < len(r.Processes) && name >= 0 && name < len(r.Names)
+	}
+	for i, p := range r.Processes {
+		if p.Attempt < 0 || p.Attempt > max(len(r.Attempts)-1, 0) {
+			return fmt.Errorf("process %d refers to an attempt that is not there", i)
+		}
 	}
 	for i, f := range r.Flows {
 		if !valid(f.Process, f.Name) {

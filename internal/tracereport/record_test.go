@@ -75,7 +75,7 @@ func TestMergeAlignsNodes(t *testing.T) {
 	}
 	s := Summarize(r)
 	each := Totals{GetCalls: 3, GetBytes: 3072}
-	if want := []Pair{{0, 1, each}, {1, 0, each}}; !slices.Equal(s.MPI.Pairs, want) || s.MPI.GetBytes != 6144 {
+	if want := []Pair{{Rank: 0, Target: 1, Totals: each}, {Rank: 1, Target: 0, Totals: each}}; !slices.Equal(s.MPI.Pairs, want) || s.MPI.GetBytes != 6144 {
 		t.Errorf("MPI %+v", s.MPI)
 	}
 	if got, want := *s.MPI.Calls[0].Completion, (Completion{4, 2, 100e3, 400e3, 400e3}); got != want {
@@ -90,6 +90,92 @@ func TestMergeCountsANodesLinksOnce(t *testing.T) {
 	s := Summarize(new(Merge([]Record{node("a", 0), node("a", 1)})))
 	if len(s.Links) != 1 || len(s.RoCE) != 2 || s.MPI.GetCalls != 6 {
 		t.Errorf("%+v", s)
+	}
+}
+
+func TestMergeCountsNoRecordingTwice(t *testing.T) {
+	a, b, c := node("a", 0), node("b", 1), node("c", 1)
+	reread := func(records ...Record) Record {
+		r, err := ReadChrome(strings.NewReader(output(t, WriteChrome, new(Merge(records)))))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return r
+	}
+	for name, c := range map[string]struct {
+		records []Record
+		gets    uint64
+		says    string
+	}{
+		"a copy":            {[]Record{a, b, a}, 6, "counts once"},
+		"a part and whole":  {[]Record{a, reread(a, b)}, 6, "counts once"},
+		"a whole twice":     {[]Record{reread(a, b), reread(b, a)}, 6, "counts once"},
+		"wholes that cross": {[]Record{reread(a, b), reread(b, c)}, 6, "merge the original files"},
+		"another job":       {[]Record{reread(a, b), c}, 9, "several processes are rank 1"},
+	} {
+		s := Summarize(new(Merge(c.records)))
+		if said := strings.Join(s.caveats(), "\n"); s.MPI.GetCalls != c.gets || s.Dropped.Events != c.gets*2/3 || !strings.Contains(said, c.says) {
+			t.Errorf("%s: %d gets, %+v, and %q", name, s.MPI.GetCalls, s.Dropped, said)
+		}
+	}
+}
+
+func TestAPartDoesNotReadAsTheWholeJob(t *testing.T) {
+	sized := func(r Record, size int) Record {
+		r.Processes[0].WorldSize = size
+		return r
+	}
+	for _, c := range []struct {
+		records     []Record
+		whole, says string
+	}{
+		{[]Record{sized(node("a", 0), 2), sized(node("b", 1), 2)}, "true", ".\n6 gets moved"},
+		{[]Record{sized(node("a", 0), 8), sized(node("b", 1), 8)}, "false", "note: ranks 2-7 of 8 were not traced"},
+		{[]Record{sized(node("b", 1), 2)}, "false", "In the part of the job that was traced, 3 gets"},
+		{[]Record{node("a", 0)}, "false", "note: rank 1 was not traced"}, // but was a target
+		{[]Record{node("a", 0), node("b", 1)}, "null", "the size of the job is not known"},
+		{[]Record{node("a", 0), node("b", 1), {Nodes: []string{"c"}, Start: node("a", 0).Start, Recordings: 1, Unprobed: 1}}, "false", "MPI_Get ≥ 6 ≥ 6.0 KiB"},
+	} {
+		r := new(Merge(c.records))
+		text := output(t, WriteText, r)
+		if !strings.Contains(output(t, WriteJSON, r), `"whole_job": `+c.whole) || !strings.Contains(text+squeeze(text), c.says) {
+			t.Errorf("want whole_job %s and %q:\n%s", c.whole, c.says, text)
+		}
+	}
+}
+
+func squeeze(text string) string { return strings.Join(strings.Fields(text), " ") }
+
+func TestEachKindOfTransferIsShownAsItself(t *testing.T) {
+	r := Record{
+		Recordings: 1, Nodes: []string{"a"}, Sources: []Source{{MPI, "uprobes"}},
+		Names: []Name{{MPI, "MPI_Get", Get}, {MPI, "MPI_Put", Put}, {MPI, "MPI_Accumulate", Accumulate}, {MPI, "MPI_Fetch_and_op", Atomic}, {MPI, "direct read", Read}},
+		Processes: []Process{
+			{Node: "a", PID: 5, WorldSize: 1}, {Node: "a", PID: 6, World: "spawn 1", WorldSize: 1},
+		},
+		Flows: []Flow{{0, 0, 0, 2, 100, 1}, {0, 1, UnknownTarget, 1, 0, 1}, {0, 2, 0, 3, 30, 0}, {0, 3, 0, 4, 32, 0}, {1, 4, 0, 5, 500, 0}},
+	}
+	s, text := Summarize(&r), squeeze(output(t, WriteText, &r))
+	if want := (Totals{2, 100, 1, 0, 3, 30, 4, 32, 5, 500, 2}); s.MPI.Totals != want || len(s.MPI.Pairs) != 2 || s.MPI.Pairs[1].World != "spawn 1" {
+		t.Errorf("%+v", s.MPI)
+	}
+	for _, want := range []string{
+		"2 gets moved at least 100 B, 1 put moved an unknown number of bytes, 3 accumulates moved 30 B, 4 atomics moved 32 B and 5 direct reads moved 500 B.",
+		"MPI_Get 2 ≥ 100 B", "MPI_Put 1 - ", "0 (spawn 1) a 6 0 0 B 0 0 B 0 0 B 0 0 B 5 500 B 500 B",
+	} {
+		if !strings.Contains(text, want) {
+			t.Errorf("no %q in %s", want, text)
+		}
+	}
+}
+
+func TestSlowCountersMakeNoPeaks(t *testing.T) {
+	l := Link{SentBytes: new(uint64(0)), Refresh: time.Second}
+	for at := time.Duration(0); at < 10*time.Second; at += 50 * ms {
+		l.Samples = append(l.Samples, Sample{At: at, Sent: 1e9 * uint64((at+30*ms)/time.Second)})
+	}
+	if peak := *summarizeLink(l).PeakBytesPerSecond; peak > 1e9 || peak < 0.6e9 {
+		t.Errorf("a steady 1 GB/s peaks at %v", peak)
 	}
 }
 
@@ -111,7 +197,7 @@ func TestChromeEvents(t *testing.T) {
 			lengths = append(lengths, (e.Us-b.Us)/1000)
 		}
 	}
-	if !slices.Equal(lengths, []float64{900, 400, 100, 900, 400, 100}) || len(began) != 6 || kinds["i"] != 4 || kinds["C"] != 6 {
+	if !slices.Equal(lengths, []float64{900, 400, 100, 900, 400, 100}) || len(began) != 6 || kinds["i"] != 6 || kinds["C"] != 6 {
 		t.Errorf("lengths %v, events %v", lengths, kinds)
 	}
 }
@@ -133,7 +219,7 @@ func TestReadRefusesOtherFiles(t *testing.T) {
 
 func TestText(t *testing.T) {
 	text := output(t, WriteText, twoNodes())
-	squeezed := strings.Join(strings.Fields(text), " ")
+	squeezed := squeeze(text)
 	for _, want := range []string{
 		"6 gets moved 6.0 KiB", "(uprobes in libmpi.so)", "MPI_Get 6 6.0 KiB 100 ms 400 ms 400 ms 2",
 		"a ib0:1 286 MiB 0 B - - 477 MiB/s 50.0%", "b e0 sent RC_READ_REQUEST 2 3 96 B 3.0 KiB", "totals are exact: 4",
@@ -164,6 +250,8 @@ func TestWriteErrorsAreReturned(t *testing.T) {
 // Whatever is accepted must be safe to merge and to write.
 func FuzzReadChrome(f *testing.F) {
 	seed, _ := json.Marshal(map[string]stored{"otherData": {format, twoNodes()}})
+	f.Add(seed)
+	seed, _ = json.Marshal(map[string]stored{"otherData": {format, restarted(3, 1)}})
 	f.Add(seed)
 	f.Add([]byte(`{"otherData":{"rmastore":{}}}`))
 	f.Fuzz(func(_ *testing.T, file []byte) {

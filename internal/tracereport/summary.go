@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"io"
-	"maps"
 	"slices"
 	"time"
 )
@@ -15,6 +14,13 @@ type Summary struct {
 	Start      time.Time `json:"start"`
 	DurationMs float64   `json:"duration_ms"`
 	Nodes      []string  `json:"nodes"`
+
+	// WholeJob is nil if the trace does not tell how large the job was.
+	WholeJob   *bool      `json:"whole_job"`
+	Gaps       []string   `json:"gaps"`
+	Attempts   []Attempt  `json:"attempts"`
+	Hosts      []Host     `json:"hosts"`
+	Recoveries []Recovery `json:"recoveries"`
 
 	MPI         MPISummary    `json:"mpi"`
 	Transport   []Calls       `json:"transport"`
@@ -28,12 +34,22 @@ type Summary struct {
 	Dropped Dropped  `json:"dropped"`
 }
 
-// Totals counts gets and puts, with their request and large-count forms.
+// Totals counts each kind of transfer, with their request and large-count forms.
 type Totals struct {
 	GetCalls uint64 `json:"get_calls"`
 	GetBytes uint64 `json:"get_bytes"`
 	PutCalls uint64 `json:"put_calls"`
 	PutBytes uint64 `json:"put_bytes"`
+
+	AccumulateCalls uint64 `json:"accumulate_calls"`
+	AccumulateBytes uint64 `json:"accumulate_bytes"`
+	AtomicCalls     uint64 `json:"atomic_calls"`
+	AtomicBytes     uint64 `json:"atomic_bytes"`
+	ReadCalls       uint64 `json:"read_calls"`
+	ReadBytes       uint64 `json:"read_bytes"`
+
+	// Unsized counts the calls whose bytes are missing from these figures.
+	Unsized uint64 `json:"unsized,omitempty"`
 }
 
 // MPISummary is the MPI layer. Unless Traced, its zeros mean "unknown".
@@ -50,7 +66,10 @@ type Calls struct {
 	Name       string      `json:"name"`
 	Calls      uint64      `json:"calls"`
 	Bytes      uint64      `json:"bytes"`
+	Unsized    uint64      `json:"unsized,omitempty"`
 	Completion *Completion `json:"completion,omitempty"`
+
+	op string
 }
 
 // Completion describes the durations of the spans on the timeline.
@@ -70,8 +89,10 @@ type Rank struct {
 
 // A Pair is what one rank issued to one target.
 type Pair struct {
-	Rank   int `json:"rank"`
-	Target int `json:"target"`
+	Attempt int    `json:"attempt,omitempty"`
+	World   string `json:"world,omitempty"`
+	Rank    int    `json:"rank"`
+	Target  int    `json:"target"`
 	Totals
 }
 
@@ -81,20 +102,61 @@ type Phase struct {
 	Completion
 }
 
-// A LinkSummary is a link and its busiest interval between two samples, in its
-// busier direction.
-type LinkSummary struct {
-	Link
-	PeakBytesPerSecond *float64 `json:"peak_bytes_per_second"`
-	PeakLoad           *float64 `json:"peak_load"` // as a share of the link's rate
+// A kind is one of transfer, with the words for it.
+type kind struct{ Op, Noun, Moved string }
+
+var kinds = []kind{
+	{Get, "get", "got"}, {Put, "put", "put"}, {Accumulate, "accumulate", "accumulated"},
+	{Atomic, "atomic", "in atomics"}, {Read, "direct read", "read directly"},
+}
+
+// of returns the two figures of one kind. Those of an unknown kind go nowhere.
+func (t *Totals) of(op string) (calls, bytes *uint64) {
+	switch op {
+	case Get:
+		return &t.GetCalls, &t.GetBytes
+	case Put:
+		return &t.PutCalls, &t.PutBytes
+	case Accumulate:
+		return &t.AccumulateCalls, &t.AccumulateBytes
+	case Atomic:
+		return &t.AtomicCalls, &t.AtomicBytes
+	case Read:
+		return &t.ReadCalls, &t.ReadBytes
+	}
+	return new(uint64), new(uint64)
+}
+
+// used returns the kinds that were called.
+func (t *Totals) used() []kind {
+	return slices.DeleteFunc(slices.Clone(kinds), func(k kind) bool {
+		calls, _ := t.of(k.Op)
+		return *calls == 0
+	})
 }
 
 func (t *Totals) add(op string, f Flow) {
-	if op == Get {
-		t.GetCalls, t.GetBytes = t.GetCalls+f.Calls, t.GetBytes+f.Bytes
-	} else {
-		t.PutCalls, t.PutBytes = t.PutCalls+f.Calls, t.PutBytes+f.Bytes
-	}
+	calls, bytes := t.of(op)
+	*calls, *bytes, t.Unsized = *calls+f.Calls, *bytes+f.Bytes, t.Unsized+f.Unsized
+}
+
+// A world is the ranks that share a numbering: those of one start, or of one spawn.
+type world struct {
+	attempt int
+	name    string
+}
+
+func (p *Process) world() world { return world{p.Attempt, p.World} }
+func (p *Pair) world() world    { return world{p.Attempt, p.World} }
+
+func (w world) compare(other world) int {
+	return cmp.Or(cmp.Compare(w.attempt, other.attempt), cmp.Compare(w.name, other.name))
+}
+
+// A seat is a rank of a world.
+type seat struct {
+	world
+	rank int
 }
 
 // Summarize works out the figures that every output shows.
@@ -103,37 +165,47 @@ func Summarize(r *Record) Summary {
 		Command: r.Command, Start: r.Start, DurationMs: float64(r.Duration) / 1e6, Nodes: list(r.Nodes),
 		MPI:       MPISummary{Traced: r.Unprobed < r.Recordings, Calls: []Calls{}, Ranks: []Rank{}},
 		Transport: []Calls{}, Phases: []Phase{}, Links: []LinkSummary{},
+		Attempts: list(r.Attempts), Hosts: list(r.Hosts),
 		RoCE: list(r.RoCE), Tracepoints: list(r.Tracepoints), Sources: list(r.Sources), Notes: list(r.Notes), Dropped: r.Dropped,
 	}
+	s.WholeJob, s.Gaps = r.coverage()
+	s.Recoveries = list(r.recoveries())
 	for _, p := range r.Processes {
 		s.MPI.Ranks = append(s.MPI.Ranks, Rank{Process: p})
 	}
-	calls, pairs := make([]Calls, len(r.Names)), map[[2]int]Pair{}
+	calls, pairs := make([]Calls, len(r.Names)), map[[2]seat]int{}
+	s.MPI.Pairs = []Pair{}
 	for _, f := range r.Flows {
 		calls[f.Name].Calls += f.Calls
 		calls[f.Name].Bytes += f.Bytes
+		calls[f.Name].Unsized += f.Unsized
 		if name := r.Names[f.Name]; name.Layer == MPI {
 			s.MPI.add(name.Op, f)
 			s.MPI.Ranks[f.Process].add(name.Op, f)
-			if key := [2]int{r.Processes[f.Process].Rank, f.Target}; f.Target >= 0 {
-				pair := Pair{key[0], key[1], pairs[key].Totals}
-				pair.add(name.Op, f)
-				pairs[key] = pair
+			if p := &r.Processes[f.Process]; f.Target >= 0 {
+				key := [2]seat{{p.world(), p.Rank}, {rank: f.Target}}
+				if _, known := pairs[key]; !known {
+					pairs[key] = len(s.MPI.Pairs)
+					s.MPI.Pairs = append(s.MPI.Pairs, Pair{Attempt: p.Attempt, World: p.World, Rank: p.Rank, Target: f.Target})
+				}
+				s.MPI.Pairs[pairs[key]].add(name.Op, f)
 			}
 		}
 	}
 	s.MPI.Ranks = slices.DeleteFunc(s.MPI.Ranks, func(r Rank) bool { return r.Rank < 0 })
-	slices.SortStableFunc(s.MPI.Ranks, func(a, b Rank) int { return cmp.Compare(a.Rank, b.Rank) })
-	s.MPI.Pairs = list(slices.SortedFunc(maps.Values(pairs), func(a, b Pair) int {
-		return cmp.Or(cmp.Compare(a.Rank, b.Rank), cmp.Compare(a.Target, b.Target))
-	}))
+	slices.SortStableFunc(s.MPI.Ranks, func(a, b Rank) int {
+		return cmp.Or(a.world().compare(b.world()), cmp.Compare(a.Rank, b.Rank))
+	})
+	slices.SortFunc(s.MPI.Pairs, func(a, b Pair) int {
+		return cmp.Or(a.world().compare(b.world()), cmp.Compare(a.Rank, b.Rank), cmp.Compare(a.Target, b.Target))
+	})
 
 	durations := make([][]time.Duration, len(r.Names))
 	for _, span := range r.Spans {
 		durations[span.Name] = append(durations[span.Name], span.Duration)
 	}
 	for i, name := range r.Names {
-		calls[i].Name = name.Text
+		calls[i].Name, calls[i].op = name.Text, name.Op
 		switch {
 		case name.Layer == Phases && len(durations[i]) > 0:
 			s.Phases = append(s.Phases, Phase{name.Text, *completion(durations[i])})
@@ -162,35 +234,6 @@ func completion(durations []time.Duration) *Completion {
 		c.MedianUs, c.P99Us, c.MaxUs = percentile(50), percentile(99), percentile(100)
 	}
 	return c
-}
-
-// minInterval keeps a short last interval from posing as a peak: adapters update
-// their counters only every few milliseconds.
-const minInterval = 20 * time.Millisecond
-
-// rates returns a link's traffic a second from sample i-1 to sample i.
-func (l *Link) rates(i int) (sent, received float64) {
-	a, b := l.Samples[i-1], l.Samples[i]
-	seconds := max(b.At-a.At, minInterval).Seconds()
-	return max(float64(b.Sent)-float64(a.Sent), 0) / seconds, max(float64(b.Received)-float64(a.Received), 0) / seconds
-}
-
-func summarizeLink(l Link) LinkSummary {
-	s := LinkSummary{Link: l}
-	s.Samples = nil
-	if l.SentBytes == nil || len(l.Samples) < 2 {
-		return s
-	}
-	peak := 0.0
-	for i := 1; i < len(l.Samples); i++ {
-		sent, received := l.rates(i)
-		peak = max(peak, sent, received)
-	}
-	s.PeakBytesPerSecond = &peak
-	if l.Gbps > 0 {
-		s.PeakLoad = new(peak * 8 / (l.Gbps * 1e9))
-	}
-	return s
 }
 
 // WriteJSON writes the record's Summary.

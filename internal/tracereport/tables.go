@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 )
@@ -43,6 +44,8 @@ func microseconds(us float64) string {
 	}
 }
 
+func duration(d time.Duration) string { return microseconds(us(d)) }
+
 func (c *Completion) cells() []string {
 	if c.Timed == 0 {
 		return []string{unknown, unknown, unknown, count(uint64(c.Unfinished))}
@@ -67,31 +70,90 @@ func (s *Summary) tables() []table {
 	for _, p := range s.Phases {
 		phases.add(append([]string{p.Name, count(uint64(p.Timed + p.Unfinished))}, p.cells()...)...)
 	}
-	calls := table{"MPI calls and their time to completion", s.source(MPI), 1, append([]string{"call", "calls", "bytes"}, timing...), nil}
+	calls := table{"Transfers and their time to completion", s.source(MPI), 1, append([]string{"call", "calls", "bytes"}, timing...), nil}
 	for _, c := range s.MPI.Calls {
-		calls.add(append([]string{c.Name, count(c.Calls), humanize.IBytes(c.Bytes)}, c.Completion.cells()...)...)
+		calls.add(append([]string{c.Name, atLeast(s.short()) + count(c.Calls), c.size(s.short())}, c.Completion.cells()...)...)
 	}
 	transport := table{"Transport calls", s.source(Transport), 1, []string{"call", "calls", "bytes"}, nil}
 	for _, c := range s.Transport {
-		transport.add(c.Name, count(c.Calls), humanize.IBytes(c.Bytes))
+		transport.add(c.Name, atLeast(s.short())+count(c.Calls), c.size(s.short()))
 	}
 	drivers := table{"Driver events, whole node", "kernel tracepoints", 2, []string{"node", "tracepoint", "hits"}, nil}
 	for _, t := range s.Tracepoints {
 		drivers.add(t.Node, t.Name, count(t.Hits))
 	}
-	all := []table{phases, calls, s.rankTable(), transport, s.linkTable(), s.roceTable(), drivers}
+	all := []table{phases, calls, s.rankTable(), s.hostTable(), transport, s.linkTable(), s.roceTable(), drivers}
 	return slices.DeleteFunc(all, func(t table) bool { return len(t.Rows) == 0 })
 }
 
+// rankTable has columns for the kinds of transfer that were used.
 func (s *Summary) rankTable() table {
-	t := table{"Ranks", s.source(MPI), 3, []string{"rank", "node", "pid", "gets", "got", "puts", "put", "served", "killed by"}, nil}
-	served := map[int]uint64{}
+	t := table{"Ranks", cmp.Or(s.source(MPI), "rmastore run"), 3, []string{"rank", "node", "pid"}, nil}
+	used, names := s.MPI.used(), Record{Attempts: s.Attempts}
+	for _, k := range used {
+		t.Head = append(t.Head, k.Noun+"s", k.Moved)
+	}
+	if len(used) > 0 {
+		t.Head = append(t.Head, "served")
+	}
+	t.Head = append(t.Head, "end")
+	served, unsized := map[seat]uint64{}, map[seat]bool{}
 	for _, p := range s.MPI.Pairs {
-		served[p.Target] += p.GetBytes
+		target := seat{p.world(), p.Target}
+		served[target] += p.GetBytes + p.ReadBytes
+		unsized[target] = unsized[target] || p.Unsized > 0
 	}
 	for _, r := range s.MPI.Ranks {
-		t.add(strconv.Itoa(r.Rank), r.Node, strconv.Itoa(r.PID), count(r.GetCalls), humanize.IBytes(r.GetBytes),
-			count(r.PutCalls), humanize.IBytes(r.PutBytes), humanize.IBytes(served[r.Rank]), r.Signal)
+		row := []string{strconv.Itoa(r.Rank), r.Node, unknown}
+		if name := names.worldName(r.world()); name != "" {
+			row[0] += " (" + name + ")"
+		}
+		if r.PID != 0 {
+			row[2] = strconv.Itoa(r.PID)
+		}
+		short := r.Fate == Lost || s.Dropped.Counts > 0
+		for _, k := range used {
+			if calls, bytes := r.of(k.Op); r.Untraced {
+				row = append(row, unknown, unknown)
+			} else {
+				row = append(row, atLeast(short)+count(*calls), atLeast(short || r.Unsized > 0 && *calls > 0)+humanize.IBytes(*bytes))
+			}
+		}
+		if who := (seat{r.world(), r.Rank}); len(used) > 0 {
+			row = append(row, atLeast(s.short() || s.Dropped.Targets > 0 || unsized[who])+humanize.IBytes(served[who]))
+		}
+		t.add(append(row, r.ending())...)
+	}
+	return t
+}
+
+// atLeast goes before a figure that is known to lack something.
+func atLeast(short bool) string {
+	if short {
+		return "≥ "
+	}
+	return ""
+}
+
+// size gives no figure where none of the calls had one.
+func (c Calls) size(short bool) string {
+	if c.Unsized == c.Calls {
+		return unknown
+	}
+	return atLeast(short || c.Unsized > 0) + humanize.IBytes(c.Bytes)
+}
+
+func (s *Summary) hostTable() table {
+	t := table{"Hosts", "rmastore run", 3, []string{"node", "probes", "record", "clock within"}, nil}
+	for _, h := range s.Hosts {
+		probes, record := "no", "whole"
+		if h.Probed {
+			probes = "yes"
+		}
+		if h.Until != 0 {
+			record = "until " + duration(h.Until)
+		}
+		t.add(h.Node, probes, record, "±"+duration(h.ClockError))
 	}
 	return t
 }
@@ -137,59 +199,4 @@ func (s *Summary) roceTable() table {
 	}
 	t.Source = strings.Join(sources, "; ")
 	return t
-}
-
-// headline says in a sentence what the MPI layer saw.
-func (s *Summary) headline() string {
-	switch m := s.MPI; {
-	case !m.Traced:
-		return "MPI calls were not traced."
-	case s.source(MPI) == "":
-		return "No process of the job on this node loaded an MPI library."
-	case m.GetCalls+m.PutCalls == 0:
-		return "The job made no MPI get or put."
-	case m.PutCalls == 0:
-		return moved(m.GetCalls, Get, m.GetBytes) + "."
-	case m.GetCalls == 0:
-		return moved(m.PutCalls, Put, m.PutBytes) + "."
-	default:
-		return moved(m.GetCalls, Get, m.GetBytes) + " and " + moved(m.PutCalls, Put, m.PutBytes) + "."
-	}
-}
-
-func moved(calls uint64, op string, bytes uint64) string {
-	if calls != 1 {
-		op += "s"
-	}
-	return count(calls) + " " + op + " moved " + humanize.IBytes(bytes)
-}
-
-// caveats lists what is missing from the figures, and why.
-func (s *Summary) caveats() []string {
-	var texts, lines []string
-	nodes := map[string][]string{}
-	for _, n := range s.Notes {
-		texts, nodes[n.Text] = union(texts, []string{n.Text}), append(nodes[n.Text], n.Node)
-	}
-	for _, text := range texts {
-		if len(nodes[text]) < len(s.Nodes) {
-			text = strings.Join(nodes[text], ", ") + ": " + text
-		}
-		lines = append(lines, text)
-	}
-	for _, d := range []struct {
-		n    uint64
-		what string
-	}{
-		{s.Dropped.Events, "events dropped, so the timeline has gaps; call totals are exact"},
-		{s.Dropped.Spans, "spans beyond the timeline's limit; call totals are exact"},
-		{s.Dropped.Counts, "calls or packets missing from the totals"},
-		{s.Dropped.Processes, "processes that may not have been probed"},
-		{s.Dropped.Sizes, "calls whose datatype could not be read, so their bytes are missing"},
-	} {
-		if d.n > 0 {
-			lines = append(lines, d.what+": "+count(d.n))
-		}
-	}
-	return lines
 }

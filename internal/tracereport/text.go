@@ -16,7 +16,10 @@ func WriteText(w io.Writer, r *Record) error {
 	s := Summarize(r)
 	var b strings.Builder
 	fmt.Fprintf(&b, "Traced %s for %s on %s.\n%s\n", printable(shorten(s.Command, 80)), microseconds(s.DurationMs*1e3),
-		printable(shorten(strings.Join(s.Nodes, ", "), 80)), s.headline())
+		printable(shorten(strings.Join(s.Nodes, ", "), 80)), printable(s.headline()))
+	for _, recovery := range s.Recoveries {
+		fmt.Fprintf(&b, "\n%s\n%s\n", printable(recovery.Outcome), printable(recovery.WaitedFor))
+	}
 	for _, t := range s.tables() {
 		fmt.Fprintf(&b, "\n%s (%s)\n", t.Title, printable(t.Source))
 		writeTable(&b, t)
@@ -25,11 +28,24 @@ func WriteText(w io.Writer, r *Record) error {
 	for _, line := range s.caveats() {
 		fmt.Fprintf(&b, "note: %s\n", printable(line))
 	}
-	if s.Dropped == (Dropped{}) && s.MPI.Traced {
+	if s.complete() {
 		b.WriteString("No events were dropped.\n")
 	}
 	_, err := io.WriteString(w, b.String())
 	return err
+}
+
+// Brief returns the findings in a few lines for a terminal.
+func Brief(r *Record) []string {
+	s := Summarize(r)
+	lines := []string{s.headline()}
+	for _, recovery := range s.Recoveries[:min(len(s.Recoveries), 3)] {
+		lines = append(lines, recovery.Outcome+" "+recovery.WaitedFor)
+	}
+	for i, line := range lines {
+		lines[i] = printable(line)
+	}
+	return lines
 }
 
 func writeTable(b *strings.Builder, t table) {
@@ -64,6 +80,15 @@ func printable(text string) string {
 		}
 		return '?'
 	}, text)
+}
+
+// someOf lists names, or the first few of many.
+func someOf(names []string) string {
+	const most = 4
+	if len(names) > most+1 {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return strings.Join(names, ", ")
 }
 
 func shorten(text string, limit int) string {

@@ -4,6 +4,7 @@
 const $ = (id) => document.getElementById(id);
 const data = JSON.parse($("data").textContent);
 const color = (name) => getComputedStyle(document.documentElement).getPropertyValue("--" + name).trim();
+const highest = (list, of) => list.reduce((most, item) => Math.max(most, of(item)), 0);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function scaled(value, step, units, digits = 3) {
@@ -19,7 +20,7 @@ const whole = (n) => Math.round(n).toLocaleString("en");
 function surface(canvas, height) {
   canvas.style.height = height + "px";
   const width = canvas.clientWidth;
-  const density = Math.min(devicePixelRatio, 32000 / height); // browsers refuse taller canvases
+  const density = devicePixelRatio;
   canvas.width = width * density;
   canvas.height = height * density;
   const pen = canvas.getContext("2d");
@@ -64,8 +65,15 @@ function explain(canvas, describe) {
   canvas.addEventListener("pointerleave", () => { tip.hidden = true; });
 }
 
-function keepDrawn(draw) {
-  draw();
+// onChange draws again when the window or its colours change.
+function onChange(draw) {
   addEventListener("resize", draw);
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw);
+}
+
+for (const button of document.querySelectorAll(".all-rows")) {
+  button.addEventListener("click", () => {
+    button.parentElement.querySelector("tbody[hidden]").hidden = false;
+    button.remove();
+  });
 }
