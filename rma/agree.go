@@ -39,7 +39,7 @@ func (c *Comm) StartAgree(flags uint16) (*Agreement, error) {
 	if err := c.usable(); err != nil && (c.freed || !info.ULFM) {
 		return nil, err
 	}
-	op, err := newCollective(C.RMA_AGREE, 4, 0)
+	op, err := newCollective(C.RMA_AGREE, 4)
 	if err != nil {
 		return nil, err
 	}

@@ -6,13 +6,11 @@
 #include "thread.h"
 #include "ulfm.h"
 
-// One allocation holds the header, the counts and the data; free releases it.
-rma_collective *rma_collective_new(size_t bytes, int ranks) {
-    size_t header = (sizeof(rma_collective) + 2 * sizeof(int) * ranks + 15) / 16 * 16;
+// One allocation holds the header and the data; free releases it.
+rma_collective *rma_collective_new(size_t bytes) {
+    size_t header = (sizeof(rma_collective) + 15) / 16 * 16;
     rma_collective *c = malloc(header + bytes + 1);
-    if (!c) return NULL;
-    int *counts = (int *)(c + 1);
-    *c = (rma_collective){.counts = counts, .offsets = counts + ranks, .data = (unsigned char *)c + header};
+    if (c) *c = (rma_collective){.data = (unsigned char *)c + header};
     return c;
 }
 
@@ -61,8 +59,8 @@ rma_result rma_collective_start(MPI_Comm comm, rma_collective *c) {
         MPI_Datatype type = datatype(flips(c) ? RMA_SIGNED : c->number, c->width);
         return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, c->count, type, op);
     }
-    case RMA_ALLGATHER: return START(MPI_Iallgather, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->count, MPI_BYTE);
-    case RMA_ALLGATHERV: return START(MPI_Iallgatherv, MPI_IN_PLACE, 0, MPI_BYTE, c->data, c->counts, c->offsets, MPI_BYTE);
+    case RMA_MERGE: // not in place, or Open MPI would pass all of it along every edge of a tree
+        return START(MPI_Iallreduce, (uint64_t *)c->data + c->count, c->data, c->count, MPI_UINT64_T, MPI_BOR);
     case RMA_AGREE:
         if (!rma_ulfm.on) return START(MPI_Iallreduce, MPI_IN_PLACE, c->data, 1, MPI_INT, MPI_BAND);
         c->call = "MPIX_Comm_iagree";

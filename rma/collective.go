@@ -6,9 +6,7 @@ import "C"
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 	"unsafe"
@@ -45,8 +43,8 @@ type collective struct {
 	bytes []byte
 }
 
-func newCollective(kind C.int, bytes, ranks int) (collective, error) {
-	c := C.rma_collective_new(C.size_t(bytes), C.int(ranks))
+func newCollective(kind C.int, bytes int) (collective, error) {
+	c := C.rma_collective_new(C.size_t(bytes))
 	if c == nil {
 		return collective{}, errNoMemory
 	}
@@ -96,7 +94,7 @@ func (op collective) run(ctx context.Context, c *Comm, result func([]byte)) erro
 // If ctx ends first, this and every other collective returns its error and
 // revokes c.
 func (c *Comm) Barrier(ctx context.Context) error {
-	op, err := newCollective(C.RMA_BARRIER, 0, 0)
+	op, err := newCollective(C.RMA_BARRIER, 0)
 	if err != nil {
 		return err
 	}
@@ -109,7 +107,7 @@ func inPlace(ctx context.Context, c *Comm, kind C.int, data []byte, describe fun
 		return c.Err()
 	}
 	for part := range slices.Chunk(data, maxCollectiveBytes) {
-		op, err := newCollective(kind, len(part), 0)
+		op, err := newCollective(kind, len(part))
 		if err != nil {
 			return err
 		}
@@ -159,82 +157,4 @@ func Allreduce[T Number](ctx context.Context, c *Comm, how Op, values []T) error
 	return inPlace(ctx, c, C.RMA_ALLREDUCE, data, func(op collective) {
 		op.c.op, op.c.number, op.c.width, op.c.count = code, number, C.int(width), C.int(len(op.bytes)/width)
 	})
-}
-
-// Allgather's first round carries each rank's length and, if it fits, its
-// data, so that short contributions need no second round.
-const (
-	cellBytes   = 128
-	lengthBytes = 8
-)
-
-// Allgather returns every rank's values, indexed by rank. It is collective.
-// The slices may differ in length, up to 2 GiB in all; T must be free of
-// pointers.
-func Allgather[T any](ctx context.Context, c *Comm, values []T) ([][]T, error) {
-	mine, err := plain.Bytes(values)
-	if err != nil {
-		return nil, err
-	}
-	op, err := newCollective(C.RMA_ALLGATHER, cellBytes*c.Size(), 0)
-	if err != nil {
-		return nil, err
-	}
-	op.c.count = cellBytes
-	cell := op.bytes[cellBytes*c.Rank():][:cellBytes]
-	clear(cell)
-	binary.NativeEndian.PutUint64(cell, uint64(len(values)))
-	copy(cell[lengthBytes:], mine)
-
-	var (
-		zero    T
-		width   = int(unsafe.Sizeof(zero))
-		all     = make([][]T, c.Size())
-		joined  []byte
-		longest int
-		total   int
-	)
-	err = op.run(ctx, c, func(cells []byte) {
-		length := func(rank int) int { return int(binary.NativeEndian.Uint64(cells[cellBytes*rank:])) }
-		for rank := range all {
-			total, longest = total+length(rank), max(longest, length(rank))
-		}
-		if total*width > math.MaxInt32 {
-			return
-		}
-		rest := make([]T, total)
-		joined, _ = plain.Bytes(rest)
-		for rank := range all {
-			all[rank], rest = rest[:length(rank):length(rank)], rest[length(rank):]
-			part, _ := plain.Bytes(all[rank])
-			copy(part, cells[cellBytes*rank:][lengthBytes:cellBytes])
-		}
-	})
-	switch {
-	case err != nil:
-		return nil, err
-	case total*width > math.MaxInt32:
-		return nil, fmt.Errorf("allgather: %d bytes in all is past the limit of 2 GiB", total*width)
-	case longest*width <= cellBytes-lengthBytes:
-		return all, nil
-	}
-	if err := allgatherLong(ctx, c, mine, joined, func(rank int) int { return len(all[rank]) * width }); err != nil {
-		return nil, err
-	}
-	return all, nil
-}
-
-func allgatherLong(ctx context.Context, c *Comm, mine, joined []byte, bytesOf func(rank int) int) error {
-	op, err := newCollective(C.RMA_ALLGATHERV, len(joined), c.Size())
-	if err != nil {
-		return err
-	}
-	counts, offsets := unsafe.Slice(op.c.counts, c.Size()), unsafe.Slice(op.c.offsets, c.Size())
-	var at C.int
-	for rank := range counts {
-		counts[rank], offsets[rank] = C.int(bytesOf(rank)), at
-		at += counts[rank]
-	}
-	copy(op.bytes[offsets[c.Rank()]:], mine)
-	return op.run(ctx, c, func(result []byte) { copy(joined, result) })
 }

@@ -6,7 +6,7 @@
 
 #pragma GCC visibility push(hidden)
 
-enum { RMA_BARRIER, RMA_BROADCAST, RMA_ALLREDUCE, RMA_ALLGATHER, RMA_ALLGATHERV, RMA_AGREE };
+enum { RMA_BARRIER, RMA_BROADCAST, RMA_ALLREDUCE, RMA_MERGE, RMA_AGREE };
 enum { RMA_SUM, RMA_MIN, RMA_MAX };
 enum { RMA_SIGNED, RMA_UNSIGNED, RMA_FLOAT };
 
@@ -16,11 +16,10 @@ typedef struct {
     MPI_Request request;
     const char *call;
     int kind, count, root, op, number, width;
-    int *counts, *offsets; // for RMA_ALLGATHERV
-    unsigned char *data;
+    unsigned char *data; // for RMA_MERGE, count words of result and then as many of input
 } rma_collective;
 
-rma_collective *rma_collective_new(size_t bytes, int ranks);
+rma_collective *rma_collective_new(size_t bytes);
 rma_result rma_collective_start(MPI_Comm comm, rma_collective *c);
 rma_result rma_collective_wait(rma_collective *c, int64_t budget_ns);
 bool rma_misorders_unsigned(void);

@@ -45,10 +45,14 @@ static rma_result copy_on_all_or_none(MPI_Comm comm, rma_comm *out) {
 
 // The host's error handler, which by default aborts, is set aside meanwhile.
 static rma_result adopt(MPI_Comm comm, rma_comm *out) {
-    int relation;
+    int size, world_size;
     MPI_Errhandler handler;
-    TRY(MPI_Comm_compare, comm, MPI_COMM_WORLD, &relation);
-    if (relation != MPI_UNEQUAL && !rma_whole_job_attached) {
+    // MPI_Comm_compare would take the square of the ranks.
+    TRY(MPI_Comm_size, comm, &size);
+    TRY(MPI_Comm_size, MPI_COMM_WORLD, &world_size);
+    TRY(MPI_Comm_rank, MPI_COMM_WORLD, &out->world_rank);
+    out->whole_world = comm == MPI_COMM_WORLD;
+    if (size == world_size && !rma_whole_job_attached) {
         rma_whole_job_attached = true;
         // All ranks of a communicator must choose alike. Only now is that so for
         // those that the host makes, and han can stay off for good.
@@ -109,16 +113,18 @@ rma_result rma_comm_free(MPI_Comm comm) {
     return RMA_OK;
 }
 
-rma_result rma_members(MPI_Comm comm, int size, int *world_ranks) {
+// A translation searches the whole of its second group, which here has one member.
+rma_result rma_same_process(MPI_Comm a, int rank_in_a, MPI_Comm b, int rank_in_b, bool *same) {
     ENTER();
-    MPI_Group group, world;
-    TRY(MPI_Comm_group, comm, &group);
-    TRY(MPI_Comm_group, MPI_COMM_WORLD, &world);
-    int code = MPI_SUCCESS;
-    for (int rank = 0; rank < size && code == MPI_SUCCESS; rank++)
-        code = MPI_Group_translate_ranks(group, 1, &rank, world, &world_ranks[rank]);
-    MPI_Group_free(&group);
-    MPI_Group_free(&world);
+    MPI_Group of_a, of_b, one;
+    TRY(MPI_Comm_group, a, &of_a);
+    TRY(MPI_Comm_group, b, &of_b);
+    TRY(MPI_Group_incl, of_b, 1, &rank_in_b, &one);
+    int found = MPI_UNDEFINED, code = MPI_Group_translate_ranks(of_a, 1, &rank_in_a, one, &found);
+    *same = found == 0;
+    MPI_Group_free(&one);
+    MPI_Group_free(&of_b);
+    MPI_Group_free(&of_a);
     return RMA_FAIL(code, "MPI_Group_translate_ranks");
 }
 
@@ -140,7 +146,7 @@ rma_result rma_revoked(MPI_Comm comm, int *revoked) {
     return rma_ulfm.on ? RMA_FAIL(rma_ulfm.is_revoked(comm, revoked), "MPIX_Comm_is_revoked") : RMA_OK;
 }
 
-rma_result rma_failed(MPI_Comm comm, bool *dead, int *count) {
+rma_result rma_failed(MPI_Comm comm, bool *dead, int *heard) {
     ENTER();
-    return rma_mark_failed(comm, dead, count);
+    return rma_mark_failed(comm, dead, heard);
 }

@@ -4,12 +4,12 @@ package rma
 import "C"
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
-	"unsafe"
 )
 
 // A WorldRank names a process for the whole job: its rank in MPI_COMM_WORLD.
@@ -24,7 +24,8 @@ type WorldRank int
 // ranks that wait on any of them. [Comm.Detach] ends that.
 type Comm struct {
 	c       C.rma_comm
-	members []WorldRank
+	members []WorldRank // never changed, and so shared with duplicates
+	deaths  deaths
 	freed   bool
 	revoked atomic.Bool
 
@@ -37,21 +38,6 @@ var (
 	errRevoked = fmt.Errorf("the communicator is revoked: %w", ErrRankFailed)
 	errNoULFM  = errors.New("this MPI does not detect deaths: that needs Open MPI 5, launched with --with-ft ulfm")
 )
-
-func newComm(result C.rma_result, c *C.rma_comm) (*Comm, error) {
-	if err := check(result); err != nil {
-		return nil, err
-	}
-	ranks := make([]C.int, c.size)
-	if err := check(C.rma_members(c.handle, c.size, &ranks[0])); err != nil {
-		return nil, err
-	}
-	comm := &Comm{c: *c, members: make([]WorldRank, c.size)}
-	for i, rank := range ranks {
-		comm.members[i] = WorldRank(rank)
-	}
-	return comm, nil
-}
 
 // Rank is this process's rank in c.
 func (c *Comm) Rank() int { return int(c.c.rank) }
@@ -96,7 +82,9 @@ func (c *Comm) usable() error {
 }
 
 // noticeLimit is how long the report of a death may trail its first symptom.
-const noticeLimit = time.Second
+func noticeLimit() time.Duration {
+	return time.Second + time.Duration(info.WorldSize)*200*time.Microsecond
+}
 
 // explain marks err as a death if that is its cause. Open MPI turns many
 // deaths that it meets on the way into errors of no particular class.
@@ -105,7 +93,7 @@ func (c *Comm) explain(err error) error {
 	if !info.ULFM || !fromMPI || failure.Class == 0 || errors.Is(err, ErrRankFailed) {
 		return err
 	}
-	for start := time.Now(); time.Since(start) < noticeLimit && Progress() == nil; {
+	for start := time.Now(); time.Since(start) < noticeLimit() && Progress() == nil; {
 		if failed, _ := c.Failed(); len(failed) > 0 || c.Err() != nil {
 			failure.cause = fmt.Errorf("%w (%w)", ErrRankFailed, failure.cause)
 			break
@@ -130,23 +118,24 @@ func (c *Comm) Dup() (*Comm, error) {
 		return nil, err
 	}
 	var out C.rma_comm
-	dup, err := newComm(C.rma_dup(c.c.handle, &out), &out)
-	return c.derive(dup), c.spread(err)
+	if err := check(C.rma_dup(c.c.handle, &out)); err != nil {
+		return nil, c.spread(err)
+	}
+	return c.derive(c.copied(out)), nil
 }
 
 // Split returns a communicator of the ranks that give the same color, numbered
 // in the order of their keys, or nil for a negative color. It is collective.
 func (c *Comm) Split(color, key int32) (*Comm, error) {
-	if err := c.usable(); err != nil {
+	choices, err := Allgather(context.Background(), c, []choice{{color, key}})
+	if err != nil {
 		return nil, err
 	}
 	var out C.rma_comm
-	result := C.rma_split(c.c.handle, C.int(color), C.int(key), &out)
-	if color < 0 {
-		return nil, c.spread(check(result))
+	if err := check(C.rma_split(c.c.handle, C.int(color), C.int(key), &out)); err != nil || color < 0 {
+		return nil, c.spread(err)
 	}
-	part, err := newComm(result, &out)
-	return c.derive(part), c.spread(err)
+	return c.derive(c.part(out, chosen(choices, color))), nil
 }
 
 // subsetTag keeps Subset's traffic apart from exchanges, as Open MPI does not.
@@ -156,8 +145,9 @@ const subsetTag = MaxTag + 1
 // Only they call it, with equal lists, so the others may be dead. Without ULFM
 // it works on a revoked communicator too, and the result is then not revoked.
 //
-// Open MPI 5.0 may never return from it if a listed rank dies. Under ULFM, use
-// [Comm.Shrink] and [Comm.Split].
+// Under ULFM it fails on all listed ranks if one of them has died, or has revoked
+// c, before calling it. If that happens while all are in it, Open MPI 5.0 may
+// never return: prefer [Comm.Shrink] and [Comm.Split].
 func (c *Comm) Subset(ranks []int) (*Comm, error) {
 	if c.freed {
 		return nil, ErrClosed
@@ -172,15 +162,42 @@ func (c *Comm) Subset(ranks []int) (*Comm, error) {
 	if !seen[c.Rank()] {
 		return nil, fmt.Errorf("subset: the calling rank %d is not listed", c.Rank())
 	}
+	if info.ULFM {
+		if err := c.rendezvous(ranks); err != nil {
+			return nil, c.spread(err)
+		}
+	}
 	var out C.rma_comm
-	subset, err := newComm(C.rma_subset(c.c.handle, &list[0], C.int(len(list)), subsetTag, &out), &out)
-	if err != nil || info.ULFM {
-		return c.derive(subset), c.spread(err)
+	if err := check(C.rma_subset(c.c.handle, &list[0], C.int(len(list)), subsetTag, &out)); err != nil {
+		return nil, c.spread(err)
+	}
+	subset := c.part(out, ranks)
+	if info.ULFM {
+		return c.derive(subset), nil
 	}
 	if err := subset.succeed(c); err != nil {
 		return nil, err
 	}
 	return subset, nil
+}
+
+// rendezvous is a barrier of the listed ranks. Unlike MPI_Comm_create_group, it
+// ends with a death or a revocation.
+func (c *Comm) rendezvous(ranks []int) error {
+	me, size := slices.Index(ranks, c.Rank()), len(ranks)
+	for distance := 1; distance < size; distance *= 2 {
+		if err := c.Err(); err != nil {
+			return err
+		}
+		e, err := c.startExchange(subsetTag, []Message{{Peer: ranks[(me+distance)%size], Send: true}, {Peer: ranks[(me+size-distance)%size]}})
+		if err == nil {
+			err = e.Wait(context.Background())
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Revoke makes collectives on c, and on what was derived from it, fail with
@@ -206,35 +223,17 @@ func (c *Comm) Shrink() (*Comm, error) {
 		return nil, errNoULFM
 	}
 	var out C.rma_comm
-	shrunk, err := newComm(C.rma_shrink(c.c.handle, &out), &out)
-	if err == nil && shrunk.Size() < c.Size() {
-		damaged.Store(true)
-	}
-	return shrunk, err
-}
-
-// Failed lists the ranks of c whose death this process has heard of. Without
-// ULFM there are none. It does not communicate.
-func (c *Comm) Failed() ([]int, error) {
-	if c.freed {
-		return nil, ErrClosed
-	}
-	dead := make([]bool, c.Size())
-	var count C.int
-	if err := check(C.rma_failed(c.c.handle, (*C.bool)(unsafe.Pointer(&dead[0])), &count)); err != nil {
+	if err := check(C.rma_shrink(c.c.handle, &out)); err != nil {
 		return nil, err
 	}
-	if !slices.Contains(dead, true) {
-		return nil, nil
+	if out.size < c.c.size {
+		damaged.Store(true)
 	}
-	damaged.Store(true)
-	var ranks []int
-	for rank := range dead {
-		if dead[rank] {
-			ranks = append(ranks, rank)
-		}
+	survivors, err := c.survivors(out)
+	if err != nil {
+		return nil, err
 	}
-	return ranks, nil
+	return c.part(out, survivors), nil
 }
 
 // Free releases c. Its windows must be freed first. A revoked communicator is

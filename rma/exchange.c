@@ -4,7 +4,6 @@
 
 #include "exchange.h"
 #include "thread.h"
-#include "ulfm.h"
 
 enum { MAX_POSTED = 1024, MAX_STAGED_BYTES = 4 << 20 };
 
@@ -18,25 +17,34 @@ static rma_exchange *background;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 
 rma_exchange *rma_exchange_new(size_t count, int ranks) {
-    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message) + ranks * (sizeof *x->sends + sizeof(bool)));
+    int bits = 1;
+    while (((size_t)1 << bits) < 2 * (count < (size_t)ranks ? count : (size_t)ranks)) bits++;
+    rma_exchange *x = calloc(1, sizeof *x + count * sizeof(rma_message) + (sizeof(rma_peer) << bits));
     if (!x) return NULL;
     x->count = count;
     x->messages = (rma_message *)(x + 1);
-    x->sends = (void *)(x->messages + count);
-    x->dead = (bool *)(x->sends + ranks);
+    x->peers = (rma_peer *)(x->messages + count);
+    x->peer_bits = bits;
     return x;
+}
+
+static rma_peer *find_peer(rma_exchange *x, int rank) {
+    size_t mask = ((size_t)1 << x->peer_bits) - 1, i = (uint64_t)rank * 0x9e3779b97f4a7c15 >> (64 - x->peer_bits);
+    while (x->peers[i].used && x->peers[i].rank != rank) i = (i + 1) & mask;
+    x->peers[i].used = true, x->peers[i].rank = rank;
+    return &x->peers[i];
 }
 
 // A failed message does not stop the rest: live peers are waiting for theirs.
 static void note(rma_exchange *x, rma_message *m, int code) {
     if (code == MPI_SUCCESS) return;
-    m->dropped = x->dead[m->peer] = true;
+    m->dropped = m->with->dead = true;
     if (!x->fault.code) x->fault = (rma_result){code, m->peer, m->send ? "MPI_Isend" : "MPI_Irecv"};
 }
 
 static void post(rma_exchange *x, rma_message *m) {
-    bool synchronous = m->send && ++x->sends[m->peer].posted % SYNCHRONOUS_EVERY == 0;
-    if (x->dead[m->peer]) note(x, m, RMA_DEAD); // MPI would spend a buffer on it
+    bool synchronous = m->send && ++m->with->sends_posted % SYNCHRONOUS_EVERY == 0;
+    if (m->doomed || m->with->dead) note(x, m, RMA_DEAD); // MPI would spend a buffer on it
     if (m->dropped) return;
     void *data = (void *)m->address;
     if (m->staged && (m->copy = malloc(m->bytes + 1))) {
@@ -52,7 +60,7 @@ static bool finish(rma_exchange *x, rma_message *m) {
     int done = 0;
     if (!m->dropped) note(x, m, MPI_Test(&m->request, &done, MPI_STATUS_IGNORE));
     if (!done && !m->dropped) return false;
-    x->sends[m->peer].finished += m->send;
+    m->with->sends_finished += m->send;
     if (m->copy) x->staged_bytes -= m->bytes;
     if (m->copy && !m->dropped) { // MPI may yet touch the copy of a dropped message
         if (!m->send) memcpy((void *)m->address, m->copy, m->bytes);
@@ -65,7 +73,7 @@ static bool finish(rma_exchange *x, rma_message *m) {
 static bool has_room(const rma_exchange *x) {
     size_t open = x->posted - x->finished;
     const rma_message *m = &x->messages[x->posted];
-    if (m->send && x->sends[m->peer].posted - x->sends[m->peer].finished >= MAX_SENDS_A_PEER) return false;
+    if (m->send && m->with->sends_posted - m->with->sends_finished >= MAX_SENDS_A_PEER) return false;
     return open < 2 || (open < MAX_POSTED && x->staged_bytes < MAX_STAGED_BYTES);
 }
 
@@ -88,8 +96,7 @@ rma_result rma_serve_in_background(void) { return rma_start_progress_thread(adva
 
 rma_result rma_exchange_start(rma_exchange *x, bool in_background) {
     ENTER();
-    rma_result known = rma_mark_failed(x->comm, x->dead, &x->dead_count);
-    if (known.code) return known;
+    for (rma_message *m = x->messages; m < x->messages + x->count; m++) m->with = find_peer(x, m->peer);
     pthread_mutex_lock(&mutex);
     if (in_background) x->next = background, background = x;
     else advance(x);

@@ -57,6 +57,14 @@ func (c *Comm) StartExchange(tag int, messages []Message) (*Exchange, error) {
 			return nil, fmt.Errorf("exchange: no message of %d bytes can go to rank %d of %d", len(m.Data), m.Peer, c.Size())
 		}
 	}
+	return c.startExchange(tag, messages)
+}
+
+func (c *Comm) startExchange(tag int, messages []Message) (*Exchange, error) {
+	dead, _, err := c.knownDead()
+	if err != nil {
+		return nil, err
+	}
 	e := &Exchange{comm: c, x: C.rma_exchange_new(C.size_t(len(messages)), c.c.size), pins: new(runtime.Pinner)}
 	if e.x == nil {
 		return nil, errNoMemory
@@ -67,6 +75,7 @@ func (c *Comm) StartExchange(tag int, messages []Message) (*Exchange, error) {
 		e.pins.Pin(unsafe.SliceData(m.Data))
 		list[i].address, list[i].bytes = C.uintptr_t(plain.Address(m.Data)), C.int(len(m.Data))
 		list[i].peer, list[i].send, list[i].staged = C.int(m.Peer), C.bool(m.Send), C.bool(mustStage(m.Data))
+		list[i].doomed = C.bool(among(dead, m.Peer))
 	}
 	unfinished.Store(e, nil)
 	if err := check(C.rma_exchange_start(e.x, C.rma_progress_thread_runs())); err != nil {

@@ -6,10 +6,19 @@
 
 #pragma GCC visibility push(hidden)
 
+// What the messages to and from one rank share.
+typedef struct {
+    int rank;
+    bool used, dead;
+    unsigned sends_posted, sends_finished;
+} rma_peer;
+
 typedef struct {
     uintptr_t address;
     int bytes, peer;
     bool send, staged, dropped;
+    bool doomed; // its peer was known to be dead at the start
+    rma_peer *with;
     void *copy;
     MPI_Request request;
 } rma_message;
@@ -20,9 +29,8 @@ typedef struct rma_exchange {
     size_t count, posted, finished, staged_bytes;
     rma_result fault;
     rma_message *messages;
-    struct { unsigned posted, finished; } *sends; // by peer
-    bool *dead;                                   // likewise
-    int dead_count;
+    rma_peer *peers; // a hash table of 1 << peer_bits, which follows the messages and not the ranks
+    int peer_bits;
     struct rma_exchange *next;
 } rma_exchange;
 

@@ -72,7 +72,7 @@ func Init(options ...Option) (*Comm, error) {
 		return nil, err
 	}
 	var c C.rma_comm
-	return newComm(C.rma_world(&c), &c)
+	return adopted(C.rma_world(&c), &c)
 }
 
 // Attach returns a private copy of one of the host program's communicators,
@@ -87,7 +87,7 @@ func Attach(fortranHandle int, options ...Option) (*Comm, error) {
 		return nil, err
 	}
 	var c C.rma_comm
-	return newComm(C.rma_attach(C.int(fortranHandle), &c), &c)
+	return adopted(C.rma_attach(C.int(fortranHandle), &c), &c)
 }
 
 func start(options []Option) error {

@@ -2,6 +2,7 @@ package rma_test
 
 import (
 	"testing"
+	"time"
 
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
@@ -43,18 +44,40 @@ func TestRevokingReachesDescendantsOnly(t *testing.T) {
 
 func TestSubsetOfWhatOneRankHasRevoked(t *testing.T) {
 	mpitest.NeedSurvival(t)
-	if mpitest.Launcher(t).ULFM {
-		t.Skip("under ULFM a revocation reaches all ranks")
-	}
-	onRanks(t, mpitest.Job{Ranks: 2}, func(t *testing.T, world *rma.Comm) {
+	onRanks(t, mpitest.Job{Ranks: 3}, func(t *testing.T, world *rma.Comm) {
+		if rma.Library().ULFM {
+			subsetsFailAsTheRevocationArrives(t, world)
+			return
+		}
 		if world.Rank() == 0 {
 			ok(t, world.Revoke())
 		}
-		subset, err := world.Subset([]int{1, 0})
+		subset, err := world.Subset([]int{1, 0, 2})
 		ok(t, err)
 		ok(t, world.Revoke())
 		ok(t, subset.Barrier(ctx))
 	})
+}
+
+// One rank revokes the communicator, or its parent, while the others wait for it in Subset.
+func subsetsFailAsTheRevocationArrives(t *testing.T, world *rma.Comm) {
+	for round := range 6 {
+		parent := dup(t, world)
+		comm := dup(t, parent)
+		_, err := world.Agree(ctx, 0)
+		if ok(t, err); world.Rank() == round%3 {
+			time.Sleep(5 * time.Millisecond)
+			if round >= 3 {
+				comm.Detach()
+				ok(t, parent.Revoke())
+				continue
+			}
+			ok(t, comm.Revoke())
+		}
+		_, err = comm.Subset([]int{1, 0, 2})
+		is(t, err, rma.ErrRankFailed)
+	}
+	ok(t, world.Barrier(ctx))
 }
 
 // Rank 0 stands for one on which making the communicator failed: it does not revoke it.

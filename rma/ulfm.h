@@ -18,7 +18,12 @@ extern rma_ulfm_calls rma_ulfm;
 
 void rma_find_ulfm(void);
 bool rma_means_death(int code);
-rma_result rma_mark_failed(MPI_Comm comm, bool *dead, int *count);
+// How many deaths this process has heard of, or -1 if this MPI does not show
+// that. Any thread may ask, and it takes constant time.
+int rma_deaths_heard(void);
+// Sets dead[rank] for each rank of comm that is known to have failed. *heard goes
+// with dead, starts as 0, and changes if dead may have.
+rma_result rma_mark_failed(MPI_Comm comm, bool *dead, int *heard);
 
 #pragma GCC visibility pop
 #endif
