@@ -54,6 +54,12 @@ type Comm interface {
 	Expose(ctx context.Context, memory []byte) (Window, error)
 }
 
+// Relayed is a [Window] in which gets from one rank may depend on another.
+type Relayed interface {
+	// Relays reports whether the window must be replaced once rank is gone.
+	Relays(rank int) bool
+}
+
 // An Agreement is a [Comm.StartAgree] in progress.
 type Agreement interface {
 	Test() (done bool, err error)

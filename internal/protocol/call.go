@@ -31,12 +31,15 @@ const (
 // The tags of exchanges.
 const (
 	tagDeclare = replica.FreeTag + iota
+	tagPropose
 	tagSummon
 	tagBriefing
 )
 
-// cancelGrace is how long ranks have to abandon a call together.
-const cancelGrace = time.Second
+// cancelGrace is how long so many ranks have to abandon a call together.
+func cancelGrace(ranks int) time.Duration {
+	return time.Second + time.Duration(ranks)*200*time.Microsecond
+}
 
 var (
 	// errElsewhere stands for another rank's error until the vote names it.
@@ -137,34 +140,38 @@ func (c call) firstError(comm fabric.Comm, mine error) error {
 // gatherError is firstError as far as this rank knows. Ranks that have that very
 // error keep theirs, with any type that could not travel.
 func (c call) gatherError(comm fabric.Comm, mine error) (first, failure error) {
-	var report, digest []byte
-	if mine != nil && !errors.Is(mine, errElsewhere) {
+	var (
+		report []byte
+		has    struct {
+			notRank word
+			digest  span
+		}
+	)
+	if has.digest = spanOf(0); mine != nil && !errors.Is(mine, errElsewhere) {
 		report = errwire.Encode(mine)
-		digest = pack(nil, xxh3.Hash128(report))
+		has.notRank, has.digest = ^word(comm.Rank()), spanOf(xxh3.Hash(report)|1)
 	}
-	// A report may list millions of lost ranges, so only the chosen one is sent.
-	digests, err := comm.Allgather(c.wait, digest)
-	if err != nil {
+	all, err := largest(c, comm, has)
+	switch {
+	case err != nil:
 		return nil, err
-	}
-	rank := slices.IndexFunc(digests, func(d []byte) bool { return len(d) > 0 })
-	if rank < 0 {
+	case all.notRank == 0:
 		return errElsewhere, nil
-	}
-	if !slices.ContainsFunc(digests, func(d []byte) bool { return !slices.Equal(d, digest) }) {
+	case all.digest.agreed():
 		return mine, nil
 	}
-	if rank != comm.Rank() {
-		report = nil
+	// A report may list millions of lost ranges, so only the chosen one is sent.
+	var chosen []byte
+	if all.notRank == has.notRank {
+		chosen = report
 	}
-	reports, err := comm.Allgather(c.wait, report)
-	if err != nil {
+	if chosen, err = broadcast(c, comm, chosen); err != nil {
 		return nil, err
 	}
-	if !slices.Equal(digest, digests[rank]) {
-		mine = errwire.Decode(reports[rank])
+	if !slices.Equal(chosen, report) {
+		mine = errwire.Decode(chosen)
 	}
-	return fmt.Errorf("rank %d: %w", rank, mine), nil
+	return fmt.Errorf("rank %d: %w", ^all.notRank, mine), nil
 }
 
 // interrupt takes this rank out of step for good, and tells the others if the

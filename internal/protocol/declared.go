@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -13,14 +14,18 @@ import (
 )
 
 // declared is the detector where the program names the dead. No collective can
-// span them, so the lowest surviving worker leads by messages until a new
+// span them, so the lowest surviving worker leads a tree of messages until a new
 // communicator stands.
 type declared struct{}
 
 func (declared) alarm(call) bool { return false }
 
 func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
-	dead, stranger := c.identify(lost)
+	dead, strangers := c.identify(lost)
+	named, stranger := c.worldRanks(dead), error(nil)
+	if len(strangers) > 0 {
+		named, stranger = slices.Compact(slices.Sorted(slices.Values(lost))), errStranger(strangers[0])
+	}
 	if contains(dead, c.me) {
 		// Others that list this rank do not talk to it, so it judges its own list.
 		if stranger != nil {
@@ -28,18 +33,9 @@ func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
 		}
 		return Change{}, c.leave()
 	}
-	leader := d.leader(c, dead)
 	// A communicator made from lists that differ would hang them all.
-	named := c.worldRanks(dead)
-	if stranger != nil {
-		named = slices.Compact(slices.Sorted(slices.Values(lost)))
-	}
-	var err error
-	if leader == c.me {
-		err = d.judge(c, claimOf(named), dead, stranger)
-	} else {
-		err = d.plead(c, claimOf(named), leader)
-	}
+	leader := c.workers[slices.IndexFunc(c.workers, func(id int) bool { return !contains(dead, id) })]
+	err := d.judge(c, proposal{leader, claimOf(named)}, dead, stranger)
 	if err == nil && c.pending != nil {
 		err = c.pending.drain(c, dead)
 	}
@@ -50,10 +46,6 @@ func (d declared) recover(c call, lost []fabric.WorldRank) (Change, error) {
 		return Change{}, err
 	}
 	return d.regroupWithout(c, dead)
-}
-
-func (declared) leader(c call, dead []int) int {
-	return c.workers[slices.IndexFunc(c.workers, func(id int) bool { return !contains(dead, id) })]
 }
 
 // A claim is a rank's list of the dead: the hash of its text, and as much of the
@@ -75,81 +67,84 @@ func (c claim) String() string { return string(bytes.TrimRight(c.text[:], "\x00"
 // A verdict is the leader's answer to the claims: what is invalid about them, or zeros.
 type verdict [512]byte
 
-func (v *verdict) err() error {
+func (v verdict) err() error {
 	if v[0] == 0 {
 		return nil
 	}
 	return fault.Invalidf("%s", bytes.TrimRight(v[:], "\x00"))
 }
 
-// plead sends this rank's claim to the leader, and returns the verdict.
-func (declared) plead(c call, mine claim, leader int) error {
-	peer, answer := c.rankInAll(leader), new(verdict)
-	messages := []fabric.Message{{Data: pack(nil, mine), Peer: peer, Send: true}, {Data: answer[:], Peer: peer}}
-	if err := fabric.Swap(c.wait, c.all, tagDeclare, messages); err != nil {
-		return err
-	}
-	return answer.err()
+// A proposal is a leader's claim. The processes that it lists follow.
+type proposal struct {
+	leader int
+	claim
 }
 
-// judge checks that all surviving workers make the leader's claim, and tells them.
-func (declared) judge(c call, mine claim, dead []int, stranger error) error {
-	var claims, answers []fabric.Message
-	expected, answer := pack(nil, mine), new(verdict)
-	for rank, id := range c.inAll {
-		if id != c.me && !contains(dead, id) && !slices.Contains(c.spares, id) {
-			claims = append(claims, fabric.Message{Data: make([]byte, len(expected)), Peer: rank})
-			answers = append(answers, fabric.Message{Data: answer[:], Peer: rank, Send: true})
-		}
-	}
-	if err := fabric.Swap(c.wait, c.all, tagDeclare, claims); err != nil {
-		return err
-	}
-	if i := slices.IndexFunc(claims, func(m fabric.Message) bool { return !slices.Equal(m.Data, expected) }); i >= 0 {
-		other, _ := unpack[claim](claims[i].Data)
-		copy(answer[:], fmt.Sprintf("the ranks declared lost differ: rank %d lists %v, rank %d lists %v",
-			c.processes[c.me].world, mine, c.all.WorldRank(claims[i].Peer), other))
-	} else if stranger != nil {
-		copy(answer[:], strings.TrimPrefix(stranger.Error(), fault.Invalidf("").Error()))
-	}
-	if err := fabric.Swap(c.wait, c.all, tagDeclare, answers); err != nil {
-		return err
-	}
-	return answer.err()
+// A dissent is the claim of the first rank of all that differs from the leader's.
+// Rank 0 is the leader or dead, and so stands for none.
+type dissent struct {
+	rank int
+	claim
 }
 
-// rollCall returns once the leader has heard from all the given ranks of c.all.
-func (declared) rollCall(c call, leader int, ranks []int) error {
-	if c.all.Rank() != leader {
-		messages := []fabric.Message{{Data: []byte{0}, Peer: leader, Send: true}, {Data: []byte{0}, Peer: leader}}
-		return fabric.Swap(c.wait, c.all, tagDeclare, messages)
+func firstDissent(a, b dissent) dissent {
+	if a.rank == 0 || b.rank != 0 && b.rank < a.rank {
+		return b
 	}
-	for _, send := range []bool{false, true} {
-		var messages []fabric.Message
-		for _, rank := range ranks {
-			if rank != leader {
-				messages = append(messages, fabric.Message{Data: []byte{0}, Peer: rank, Send: send})
-			}
-		}
-		if err := fabric.Swap(c.wait, c.all, tagDeclare, messages); err != nil {
+	return a
+}
+
+// judge checks that all surviving workers make the leader's claim. They form the
+// tree by the leader's list, since by their own they might wait for the dead.
+func (d declared) judge(c call, mine proposal, dead []int, stranger error) (err error) {
+	proposed := mine
+	if mine.leader != c.me {
+		if proposed, dead, err = d.awaitProposal(c, mine.leader); err != nil {
 			return err
 		}
 	}
-	return nil
+	t := treeOf(c, ranksBut(c.workers, 0, dead))
+	if err := tell(c, tagPropose, t.children, pack(pack(nil, proposed), dead...)); err != nil {
+		return err
+	}
+	var own dissent
+	if mine != proposed {
+		own = dissent{c.all.Rank(), mine.claim}
+	}
+	answer, err := fold(c, t, own, firstDissent, func(other dissent) (v verdict) {
+		if other.rank != 0 {
+			copy(v[:], fmt.Sprintf("the ranks declared lost differ: rank %d lists %v, rank %d lists %v",
+				c.processes[c.me].world, mine.claim, c.all.WorldRank(other.rank), other.claim))
+		} else if stranger != nil {
+			copy(v[:], strings.TrimPrefix(stranger.Error(), fault.Invalidf("").Error()))
+		}
+		return v
+	})
+	return cmp.Or(err, answer.err())
 }
 
-func (d declared) regroupWithout(c call, dead []int) (Change, error) {
-	var ranks []int
-	for rank, id := range c.inAll {
-		if !contains(dead, id) {
-			ranks = append(ranks, rank)
+// awaitProposal passes over those of any other leader: a rank that is listed here
+// may be alive, and think that it leads.
+func (declared) awaitProposal(c call, leader int) (p proposal, dead []int, err error) {
+	for c.wait.Err() == nil {
+		data, err := receiveAny(c.wait, c.all, tagPropose)
+		if err != nil {
+			return p, nil, err
+		}
+		if p, rest := unpack[proposal](data); data != nil && p.leader == leader {
+			return p, unpackList[int](rest), nil
 		}
 	}
+	return p, nil, c.wait.Err()
+}
+
+func (declared) regroupWithout(c call, dead []int) (Change, error) {
+	ranks := ranksBut(c.inAll, 0, dead)
 	// No context ends a Subset, so all must be known to be here now. The first
 	// round that waits for a rank may count others that have given up meanwhile.
 	// For workers that round was the claims, and spares have had none.
 	for range 1 + min(len(c.spares), 1) {
-		if err := d.rollCall(c, c.rankInAll(d.leader(c, dead)), ranks); err != nil {
+		if err := rollCall(c, treeOf(c, ranks)); err != nil {
 			return Change{}, err
 		}
 	}

@@ -37,11 +37,11 @@ func openEstate(c call, config Config) (*estate, error) {
 		name := depotName(c, config)
 		mine = []byte(strings.Join([]string{name.Job, name.Dir, name.Key}, "\x00"))
 	}
-	all, err := c.control.Allgather(c.wait, mine)
+	text, err := broadcast(c, c.control, mine)
 	if err != nil {
 		return nil, err
 	}
-	parts := strings.SplitN(string(all[0]), "\x00", 3)
+	parts := strings.SplitN(string(text), "\x00", 3)
 	if parts[0] == "" {
 		return nil, nil
 	}

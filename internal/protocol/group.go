@@ -103,7 +103,7 @@ func (g *group) newCall(ctx context.Context) call {
 	if ctx.Done() == nil {
 		return call{group: g, ctx: ctx, wait: ctx, done: func() {}}
 	}
-	wait, done := g.host.Linger(ctx, cancelGrace)
+	wait, done := g.host.Linger(ctx, cancelGrace(len(g.inAll)))
 	return call{group: g, ctx: ctx, wait: wait, done: done}
 }
 

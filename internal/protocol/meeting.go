@@ -8,6 +8,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/fabric"
 )
 
 // A purpose is what a rank has come to a meeting for.
@@ -53,6 +54,25 @@ func spanOf(value uint64) span { return span{value, ^value} }
 
 func (s span) agreed() bool { return s.most == ^s.notLeast }
 
+// largest returns the largest of each word of T over the ranks of comm.
+func largest[T any](c call, comm fabric.Comm, mine T) (T, error) {
+	words := unpackList[word](pack(nil, mine))
+	err := comm.Max(c.wait, words)
+	all, _ := unpack[T](bytesOf(words))
+	return all, err
+}
+
+// broadcast returns the message of the one rank of comm that gives any.
+func broadcast(c call, comm fabric.Comm, mine []byte) ([]byte, error) {
+	length, err := largest(c, comm, word(len(mine)))
+	if err != nil || length == 0 {
+		return nil, err
+	}
+	words := make([]word, (length+7)/8)
+	copy(bytesOf(words), mine)
+	return bytesOf(words)[:length], comm.Max(c.wait, words)
+}
+
 // An agenda is a rank's part in a meeting. It has one size whatever the purpose,
 // so ranks that have come for different things still meet.
 type agenda struct {
@@ -74,11 +94,9 @@ func confer[T any](c call, why purpose, s *catalogue, trouble error, mine T) (al
 	a := agenda{greeting: spanOf(xxh3.Hash(pack(nil, hello))), troubled: wordOf(trouble != nil), stale: wordOf(c.windows.stale)}
 	business := pack(nil, mine)
 	copy(bytesOf(a.business[:])[:len(business)], business)
-	words := unpackList[word](pack(nil, a))
-	if err := c.control.Max(c.wait, words); err != nil {
+	if a, err = largest(c, c.control, a); err != nil {
 		return all, err
 	}
-	a, _ = unpack[agenda](bytesOf(words))
 	c.windows.stale = a.stale != 0
 	switch {
 	case !a.greeting.agreed():
@@ -134,11 +152,19 @@ func compare(c call, s *catalogue, all []greeting) error {
 }
 
 func configDifference(c call, config Config, rank int) error {
-	all, err := c.control.Allgather(c.wait, []byte(config.shared()))
-	if err != nil {
-		return err
+	var settings [2][]string
+	for i, from := range []int{0, rank} {
+		var mine []byte
+		if from == c.control.Rank() {
+			mine = []byte(config.shared())
+		}
+		text, err := broadcast(c, c.control, mine)
+		if err != nil {
+			return err
+		}
+		settings[i] = strings.Split(string(text), "\n")
 	}
-	first, other := strings.Split(string(all[0]), "\n"), strings.Split(string(all[rank]), "\n")
+	first, other := settings[0], settings[1]
 	line := 0
 	for line < len(first)-1 && first[line] == other[line] {
 		line++

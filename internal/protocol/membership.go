@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
@@ -15,10 +16,55 @@ type membership struct {
 	teams
 	me        int
 	processes []process
-	opened    int   // workers at Open
-	workers   []int // by rank in user and control
-	spares    []int // still waiting
-	inAll     []int // the process at each rank of all
+	opened    int // workers at Open
+	onMachine int // processes at Open that share this one's memory
+	// These lists may overlap, and are replaced but never changed.
+	workers []int // by rank in user and control
+	spares  []int // still waiting
+	inAll   []int // the process at each rank of all: the workers, then the spares
+	// largestNode is the most workers on one node, if they have several.
+	largestNode int
+}
+
+func (m *membership) employ(workers, spares, inAll []int) {
+	m.workers, m.spares, m.inAll, m.largestNode = workers, spares, inAll, 0
+	var (
+		nodes  numbering
+		counts []int
+	)
+	for _, id := range workers {
+		node := nodes.of(m.processes[id].node)
+		if node == len(counts) {
+			counts = append(counts, 0)
+		}
+		counts[node]++
+	}
+	if len(counts) > 1 {
+		m.largestNode = slices.Max(counts)
+	}
+}
+
+// A numbering numbers names from 0 as they first appear. It is quickest where
+// equal ones follow each other.
+type numbering struct {
+	seen   map[uint64]int
+	last   uint64
+	number int
+}
+
+func (n *numbering) of(name uint64) int {
+	if n.seen == nil {
+		n.seen, n.last = map[uint64]int{name: 0}, name
+	}
+	if name != n.last {
+		var known bool
+		if n.number, known = n.seen[name]; !known {
+			n.number = len(n.seen)
+			n.seen[name] = n.number
+		}
+		n.last = name
+	}
+	return n.number
 }
 
 // teams is a group's communicators.
@@ -56,18 +102,12 @@ func (m *membership) worldRanks(ids []int) (ranks []fabric.WorldRank) {
 
 // topology describes the workers for a new layout.
 func (m *membership) topology() layout.Topology {
-	var t layout.Topology
-	domains, nodes := map[uint64]int{}, map[uint64]int{}
-	number := func(seen map[uint64]int, name uint64) int {
-		if _, known := seen[name]; !known {
-			seen[name] = len(seen)
-		}
-		return seen[name]
-	}
-	for _, id := range m.workers {
+	var domains, nodes numbering
+	t := layout.Topology{Domain: make([]int, len(m.workers)), Node: make([]int, len(m.workers))}
+	for rank, id := range m.workers {
 		p := m.processes[id]
-		node := number(nodes, p.node)
-		t.Domain, t.Node = append(t.Domain, number(domains, p.domain)), append(t.Node, node)
+		node := nodes.of(p.node)
+		t.Domain[rank], t.Node[rank] = domains.of(p.domain), node
 		if node == len(t.Links) {
 			t.Links = append(t.Links, nil)
 			if p.gbps > 0 {
@@ -75,12 +115,31 @@ func (m *membership) topology() layout.Topology {
 			}
 		}
 	}
+	if slices.Equal(t.Domain, t.Node) {
+		t.Domain = t.Node
+	}
 	return t
 }
 
+// whoIsIn returns the processes at the ranks of living, which has some of the
+// ranks of all in their order, and the others.
+func (m *membership) whoIsIn(living fabric.Comm) (present, absent []int) {
+	size := living.Size()
+	present = make([]int, 0, size)
+	for _, id := range m.inAll {
+		if len(present) < size && living.WorldRank(len(present)) == m.processes[id].world {
+			present = append(present, id)
+		} else {
+			absent = append(absent, id)
+		}
+	}
+	slices.Sort(absent)
+	return present, absent
+}
+
 // identify returns the processes that the given ranks name, sorted, leaving
-// out those known to be gone. It also returns one that is of no process.
-func (m *membership) identify(ranks []fabric.WorldRank) (ids []int, stranger error) {
+// out those known to be gone. It also returns those that are of no process.
+func (m *membership) identify(ranks []fabric.WorldRank) (ids []int, strangers []fabric.WorldRank) {
 	if len(ranks) == 0 {
 		return nil, nil
 	}
@@ -96,25 +155,21 @@ func (m *membership) identify(ranks []fabric.WorldRank) (ids []int, stranger err
 	for _, p := range m.processes {
 		delete(named, p.world)
 	}
-	if i := slices.IndexFunc(ranks, func(rank fabric.WorldRank) bool { return named[rank] }); i >= 0 {
-		stranger = fault.Invalidf("rank %d was declared lost, but is not a rank of this store", ranks[i])
-	}
 	slices.Sort(ids)
-	return ids, stranger
+	return ids, slices.Sorted(maps.Keys(named))
 }
 
-// roster fills the places of the workers that are absent or dismissed, each with
-// a spare of its own failure domain if there is one.
-func (m *membership) roster(present, dismissed []int) roster {
-	r := roster{successor: map[int]int{}, informant: replica.Nobody}
-	stays := make([]bool, len(m.processes))
-	for _, id := range present {
-		stays[id] = !contains(dismissed, id)
-	}
-	for _, id := range slices.Sorted(slices.Values(m.inAll)) {
-		if !stays[id] {
-			r.lost = append(r.lost, id)
-		}
+func errStranger(rank fabric.WorldRank) error {
+	return fault.Invalidf("rank %d was declared lost, but is not a rank of this store", rank)
+}
+
+// roster fills the places of the lost workers, each with a spare of its own
+// failure domain if there is one. lost is sorted.
+func (m *membership) roster(lost []int) roster {
+	r := roster{workers: make([]int, 0, len(m.workers)), lost: lost, successor: map[int]int{}, informant: replica.Nobody}
+	stays := slices.Repeat([]bool{true}, len(m.processes))
+	for _, id := range lost {
+		stays[id] = false
 	}
 	if i := slices.IndexFunc(m.workers, func(id int) bool { return stays[id] }); i >= 0 {
 		r.informant = m.workers[i]

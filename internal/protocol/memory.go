@@ -55,9 +55,23 @@ func provide(c call, trouble error, n need) error {
 // any takes memory, so that none counts another's twice.
 func commit(c call, extents []replica.Extent, multiple uint64) error {
 	arena, limits := c.site.Arena, c.host.Limits()
-	all, err := c.control.Allgather(c.wait, pack(pack(nil, arena.Lacks(extents)*multiple), room.IDs(limits)...))
+	bytes := arena.Lacks(extents) * multiple
+	// As a rule the largest demand is within the smallest even share.
+	most, err := largest(c, c.control, struct{ bytes, notShare word }{bytes, ^room.Share(limits, c.onMachine)})
+	if err == nil && most.bytes > ^most.notShare {
+		err = addUpDemands(c, bytes, limits)
+	}
+	for i := 0; i < len(extents) && err == nil; i++ {
+		err = arena.Commit(extents[i].Offset, extents[i].Bytes)
+	}
+	return c.vote(err)
+}
+
+// addUpDemands checks this rank's limits against what each rank under them needs.
+func addUpDemands(c call, bytes uint64, limits []room.Limit) error {
+	all, err := c.control.Allgather(c.wait, pack(pack(nil, bytes), room.IDs(limits)...))
 	if err != nil {
-		return c.vote(err)
+		return err
 	}
 	demands := make([]room.Demand, len(all))
 	for rank, message := range all {
@@ -65,12 +79,9 @@ func commit(c call, extents []replica.Extent, multiple uint64) error {
 		demands[rank] = room.Demand{Bytes: bytes, Under: unpackList[uint64](under)}
 	}
 	if err := room.Check(limits, demands...); err != nil {
-		return c.vote(fmt.Errorf("%w: %w", fault.ErrNoMemory, err))
+		return fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
 	}
-	for i := 0; i < len(extents) && err == nil; i++ {
-		err = arena.Commit(extents[i].Offset, extents[i].Bytes)
-	}
-	return c.vote(err)
+	return nil
 }
 
 // house is provide for a store's next version v, to which it gives an extent. If
@@ -137,15 +148,7 @@ func extentsBesideRetired(g *group, s *catalogue) []replica.Extent {
 // submits of that size, once as many ranks have died as there are replicas or as
 // the largest node has. An eighth more is for uneven shares.
 func withHeadroom(c call, v *replica.Version) uint64 {
-	ranks, deaths, onNode := len(c.workers), v.Replicas, map[uint64]int{}
-	for _, id := range c.workers {
-		onNode[c.processes[id].node]++
-	}
-	for _, count := range onNode {
-		if len(onNode) > 1 {
-			deaths = max(deaths, count)
-		}
-	}
+	ranks, deaths := len(c.workers), max(v.Replicas, c.largestNode)
 	bytes := v.SlotsBytes()
 	left := max(ranks-deaths, v.Replicas) // on fewer ranks, each holds everything
 	return c.site.Arena.RoundUp(bytes + bytes/uint64(left)*uint64(ranks-left) + bytes/8)

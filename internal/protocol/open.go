@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
-	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -61,14 +59,17 @@ func open(c call, s *catalogue) error {
 	return nil
 }
 
-// An introduction is a rank's message to Open. Nodes may differ, but all must
-// treat the window alike.
+// An introduction tells all ranks where one runs.
 type introduction struct {
-	space, domain, node uint64
-	nonce               uint64 // counts on rank 0 only
-	arena, pinBytes     uint64
+	domain, node, arena uint64
+	machine             uint64 // the widest limit on its memory, which several nodes may share
 	gbps                float64
-	pins, threads       bool
+}
+
+// The terms are what Open reduces. Nodes may differ, but all must treat the window alike.
+type terms struct {
+	notSpace, notPinBytes word
+	pins, threads, nonce  word
 }
 
 // introduce reserves the arena and tells every rank where the others run.
@@ -76,11 +77,17 @@ func introduce(c call, s *catalogue) error {
 	config, facts := s.config, c.host.Facts()
 	mine := introduction{
 		domain: xxh3.HashString(cmp.Or(config.Domain, facts.Node)), node: xxh3.HashString(facts.Node),
-		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps), pins: facts.Pins, threads: facts.Threads, nonce: c.host.Random(),
+		gbps: cmp.Or(config.LinkGbps, facts.LinkGbps),
 	}
-	mine.pinBytes = math.MaxUint64
+	if limits := c.host.Limits(); len(limits) > 0 {
+		mine.machine = limits[0].ID
+	}
+	offer := terms{pins: wordOf(facts.Pins), threads: wordOf(facts.Threads)}
+	if c.me == 0 {
+		offer.nonce = c.host.Random()
+	}
 	if facts.Pins && facts.PinBytes > 0 {
-		mine.pinBytes = facts.PinBytes
+		offer.notPinBytes = ^facts.PinBytes
 	}
 	var err error
 	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
@@ -91,24 +98,36 @@ func introduce(c call, s *catalogue) error {
 		s.directory, err = fixDirectory(c.group, config)
 	}
 	if err == nil {
-		mine.space, err = reserve(c, config)
+		var space uint64
+		space, err = reserve(c, config)
+		offer.notSpace = ^space
 	}
 	if err == nil && c.estate != nil {
 		mine.arena = c.estate.depot.ID()
 	}
-	all, err := meetWith(c, forOpen, s, err, mine)
+	agreed, err := confer(c, forOpen, s, err, offer)
 	if err != nil {
 		return err
 	}
-	w := windows{site: c.site, space: mine.space, pinBytes: mine.pinBytes, timeout: cmp.Or(config.Timeout, defaultTimeout)}
-	for id, other := range all {
-		w.space, w.pins, w.threads = min(w.space, other.space), w.pins || other.pins, w.threads || other.threads
-		w.pinBytes = min(w.pinBytes, other.pinBytes)
-		c.processes = append(c.processes, process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps, arena: other.arena})
-		c.inAll = append(c.inAll, id)
+	all, err := c.control.Allgather(c.wait, pack(nil, mine))
+	if err != nil {
+		return err
 	}
-	c.windows, c.nonce = w, all[0].nonce
-	c.workers, c.spares = slices.Clone(c.inAll[:c.opened]), slices.Clone(c.inAll[c.opened:])
+	c.processes, c.inAll = make([]process, len(all)), make([]int, len(all))
+	for id, message := range all {
+		other, _ := unpack[introduction](message)
+		c.processes[id] = process{world: c.control.WorldRank(id), domain: other.domain, node: other.node, gbps: other.gbps, arena: other.arena}
+		c.inAll[id] = id
+		if other.machine == mine.machine {
+			c.onMachine++
+		}
+	}
+	c.windows = windows{
+		site: c.site, space: ^agreed.notSpace, pinBytes: ^agreed.notPinBytes, pins: agreed.pins != 0, threads: agreed.threads != 0,
+		timeout: cmp.Or(config.Timeout, defaultTimeout),
+	}
+	c.nonce = agreed.nonce
+	c.employ(c.inAll[:c.opened:c.opened], c.inAll[c.opened:], c.inAll)
 	return nil
 }
 

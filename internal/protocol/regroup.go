@@ -14,90 +14,108 @@ type regrouping struct {
 	teams
 	living  fabric.Comm
 	members []int // the process at each rank of all
-	// renewBytes, if not 0, is exposed anew: the window has failed, or a
-	// promoted spare is not in it.
-	renewBytes uint64
-	window     *exposure
-	pinned     uint64 // how far the windows so far reach, none of which can be freed now
-	briefing   []byte
+	// windowBytes is how far the workers' window reaches. It is made anew unless
+	// it serves them all: it may have failed, or lack a promoted spare.
+	windowBytes     uint64
+	serves, renewed bool
+	window          *exposure
+	pinned          uint64 // how far the windows so far reach, none of which can be freed now
+	briefing        []byte
 }
 
-// A presence is a rank's message to a regrouping, which the ranks that it
-// declares lost follow.
+// A presence is what a regrouping reduces.
 type presence struct {
-	process                    int
-	exposed, pinned, committed uint64
-	suspect                    bool
-	replaced                   bool // its window is not the one that Open made
+	exposed, pinned, committed word
+	replaced                   word // its window is not the one that Open made
+	dismisses                  word // it has declared a rank lost that is here
+	strange, stranger          word // it has declared this rank lost, which is none of the store's
 }
 
 // regroup tries once to form the group anew from the ranks of living. It
 // changes nothing, and returns fault.ErrRankFailed, if another dies meanwhile.
 func regroup(c call, living fabric.Comm, lost []fabric.WorldRank) (Change, error) {
 	a := regrouping{living: living}
-	if err := a.vote(c, a.prepare(c, lost)); err != nil {
-		return Change{}, err
+	err := a.prepare(c, lost)
+	served, err := a.poll(c, err, a.serves)
+	if err == nil && !served && a.windowBytes > 0 {
+		err = a.renew(c)
 	}
-	if a.renewBytes > 0 {
-		var err error
-		if a.control != nil {
-			a.window, err = c.windows.expose(c.wait, a.control, a.workers, a.renewBytes)
-		}
-		if err := a.vote(c, err); err != nil {
-			return Change{}, err
-		}
+	if err != nil {
+		return Change{}, err
 	}
 	return a.apply(c.group)
 }
 
-func (a *regrouping) vote(c call, mine error) error {
+// renew gives the workers a new window.
+func (a *regrouping) renew(c call) (err error) {
+	if a.control != nil {
+		err = c.windows.back(a.windowBytes)
+	}
+	if _, err := a.poll(c, err, false); err != nil {
+		return err
+	}
+	if a.control != nil {
+		a.window, err = c.windows.expose(c.wait, a.control, a.workers, a.windowBytes)
+	}
+	a.renewed = true
+	_, err = a.poll(c, err, false)
+	return err
+}
+
+// poll is [call.poll] among the living.
+func (a *regrouping) poll(c call, mine error, aye bool) (all bool, err error) {
 	if len(a.living.Failed()) > 0 {
 		mine = errDeath
 	}
 	if c.wait.Err() != nil {
-		return c.wait.Err()
+		return false, c.wait.Err()
 	}
 	if errors.Is(mine, fault.ErrRankFailed) {
 		revoke(a.living, a.control)
 	}
-	agreed, err := fabric.Agree(c.wait, a.living, flagsFor(mine))
+	flags := flagsFor(mine)
+	if aye {
+		flags |= flagAye
+	}
+	agreed, err := fabric.Agree(c.wait, a.living, flags)
 	switch {
 	case err != nil:
-		return err
+		return false, err
 	case agreed&flagNoDeath == 0:
 		revoke(a.living)
-		return errDeath
+		return false, errDeath
 	case agreed&flagFine == 0:
-		return c.firstError(a.living, mine)
+		return false, c.firstError(a.living, mine)
 	}
-	return nil
+	return agreed&flagAye != 0, nil
 }
 
-func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
-	mine := presence{process: c.me, exposed: c.windows.exposedBytes(), committed: committed(c.stores), suspect: c.site.Suspect || c.windows.stale}
-	mine.pinned, mine.replaced = c.windows.reach(), c.windows.current != nil && !c.windows.current.first
-	messages, err := a.living.Allgather(c.wait, pack(pack(nil, mine), lost...))
+func (a *regrouping) prepare(c call, declared []fabric.WorldRank) error {
+	w := &c.windows
+	present, lost := c.whoIsIn(a.living)
+	named, strangers := c.identify(declared)
+	named = slices.DeleteFunc(named, func(id int) bool { return contains(lost, id) })
+	mine := presence{
+		exposed: w.exposedBytes(), pinned: w.reach(), committed: committed(c.stores),
+		replaced: wordOf(w.current != nil && !w.current.first), dismisses: wordOf(len(named) > 0),
+	}
+	if len(strangers) > 0 {
+		mine.strange, mine.stranger = 1, word(strangers[0])
+	}
+	most, err := largest(c, a.living, mine)
 	if err != nil {
 		return err
 	}
-	var (
-		all     []presence
-		present []int
-		named   []fabric.WorldRank
-		most    presence
-	)
-	for _, message := range messages {
-		p, rest := unpack[presence](message)
-		all, present, named = append(all, p), append(present, p.process), append(named, unpackList[fabric.WorldRank](rest)...)
-		most.exposed, most.committed = max(most.exposed, p.exposed), max(most.committed, p.committed)
-		a.pinned, most.replaced = max(a.pinned, p.pinned), most.replaced || p.replaced
+	if most.strange != 0 {
+		return errStranger(fabric.WorldRank(most.stranger))
 	}
-	dismissed, err := c.identify(named)
-	if err != nil {
-		return err
+	if most.dismisses != 0 {
+		if lost, err = a.dismiss(c, lost, named); err != nil {
+			return err
+		}
 	}
 	resolve(c.group, most.committed)
-	a.roster = c.roster(present, dismissed)
+	a.roster, a.pinned, a.windowBytes = c.roster(lost), most.pinned, most.exposed
 	if len(a.successor) > 0 {
 		if a.briefing, err = brief(c, a.living, present, a.roster); err != nil {
 			return err
@@ -106,21 +124,24 @@ func (a *regrouping) prepare(c call, lost []fabric.WorldRank) error {
 	if err := a.formTeams(&c.membership, present); err != nil {
 		return err
 	}
-	works := make([]bool, len(c.processes))
-	for _, id := range a.workers {
-		works[id] = true
+	a.serves = a.control == nil ||
+		!c.site.Suspect && !w.stale && !w.reliesOn(lost) && mine.exposed == most.exposed && mine.replaced == most.replaced
+	return nil
+}
+
+// dismiss returns the absent, and the living processes that any rank has named, sorted.
+func (a *regrouping) dismiss(c call, absent, named []int) (lost []int, err error) {
+	gone := make([]word, len(c.processes))
+	for _, id := range slices.Concat(absent, named) {
+		gone[id] = 1
 	}
-	needsWindow := func(p presence) bool {
-		return (p.suspect || p.exposed != most.exposed || p.replaced != most.replaced) && works[p.process]
+	err = a.living.Max(c.wait, gone)
+	for id := range gone {
+		if gone[id] != 0 {
+			lost = append(lost, id)
+		}
 	}
-	if !slices.ContainsFunc(all, needsWindow) {
-		return nil
-	}
-	a.renewBytes = most.exposed
-	if a.control == nil {
-		return nil
-	}
-	return c.windows.back(most.exposed)
+	return lost, err
 }
 
 // committed counts submits, to tell whether the pending one has been committed anywhere.
@@ -144,7 +165,7 @@ func resolve(g *group, committedElsewhere uint64) {
 }
 
 func (a *regrouping) formTeams(m *membership, present []int) (err error) {
-	a.members = slices.Concat(a.workers, a.spares)
+	a.members = append(slices.Clip(a.workers), a.spares...)
 	if len(a.workers) == 0 {
 		return nil
 	}
@@ -191,8 +212,9 @@ func (a *regrouping) apply(g *group) (Change, error) {
 		}
 		change.shares = append(change.shares, s.reassign(g.me, g.workers, a.roster))
 	}
-	g.workers, g.spares, g.inAll, g.teams = a.workers, a.spares, a.members, a.teams
-	if a.renewBytes > 0 {
+	g.employ(a.workers, a.spares, a.members)
+	g.teams = a.teams
+	if a.renewed {
 		g.windows.use(a.window) // which is nil on a spare
 	}
 	g.regrouped, g.windows.floor = true, a.pinned

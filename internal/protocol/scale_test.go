@@ -80,10 +80,6 @@ func (c *soloComm) Allgather(_ context.Context, mine []byte) ([][]byte, error) {
 			other, _ := unpack[introduction](mine)
 			other.node, other.domain = uint64(id/crowdPerNode), uint64(id/crowdPerNode)
 			all[rank] = pack(nil, other)
-		case len(pack(nil, presence{})):
-			other, _ := unpack[presence](mine)
-			other.process = id
-			all[rank] = pack(nil, other)
 		default:
 			other, _ := replica.Describe(crowdShare(rank), crowdBlock)
 			all[rank] = pack(pack(nil, other.Tally()), other.Runs...)

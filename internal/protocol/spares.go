@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
-	"github.com/rmastore/rmastore/internal/fabric"
 )
 
 var errNoWorkers = fmt.Errorf("%w: every worker is gone, and the data with them", fault.ErrRankFailed)
@@ -21,16 +20,14 @@ type summons struct {
 	dead    []int
 }
 
-// summon sends each living spare a summons.
+// summon passes a summons on, in a tree of the living spares below the worker that calls it.
 func summon(c call, s summons) error {
-	data := pack(pack(nil, s.closing), s.dead...)
-	var messages []fabric.Message
-	for _, id := range c.spares {
-		if !contains(s.dead, id) {
-			messages = append(messages, fabric.Message{Data: data, Peer: c.rankInAll(id), Send: true})
-		}
+	root := -1
+	if !c.spare() {
+		root = c.all.Rank()
 	}
-	return fabric.Swap(c.wait, c.all, tagSummon, messages)
+	t := treeOf(c, append([]int{root}, ranksBut(c.spares, len(c.workers), s.dead)...))
+	return tell(c, tagSummon, t.children, pack(pack(nil, s.closing), s.dead...))
 }
 
 // Await sleeps, on a spare, until it is promoted or released.
@@ -54,7 +51,7 @@ func await(ctx context.Context, g *group) (Change, error) {
 			return Change{}, err
 		}
 		c := g.newCall(ctx)
-		change, err := g.detector.answer(c, woken)
+		change, err := rise(c, woken)
 		if err != nil && c.wait.Err() != nil {
 			err = c.interrupt()
 		}
@@ -66,27 +63,39 @@ func await(ctx context.Context, g *group) (Change, error) {
 	}
 }
 
-// sleep returns the workers' summons, or an empty one once they have revoked
-// the communicator or have all died.
-func sleep(ctx context.Context, g *group) (summons, error) {
+// rise takes a spare through what woke it.
+func rise(c call, woken *summons) (Change, error) {
+	if woken == nil {
+		return c.detector.answer(c, summons{})
+	}
+	// Where this one's heirs cannot be reached, the workers wake them by revoking.
+	if err := summon(c, *woken); err != nil && (c.wait.Err() != nil || !errors.Is(err, fault.ErrRankFailed)) {
+		return Change{}, err
+	}
+	return c.detector.answer(c, *woken)
+}
+
+// sleep returns the workers' summons, or nil once they have revoked the
+// communicator or have all died.
+func sleep(ctx context.Context, g *group) (*summons, error) {
+	reports := g.host.Facts().ReportsDeaths
 	for ; ctx.Err() == nil; g.host.Sleep(spareSleep) {
-		peer, bytes, err := g.all.Probe(tagSummon)
-		if err == nil && peer >= 0 {
-			data := make([]byte, bytes)
-			err = fabric.Swap(context.Background(), g.all, tagSummon, []fabric.Message{{Data: data, Peer: peer}})
-			if err == nil {
-				closing, rest := unpack[bool](data)
-				return summons{closing, unpackList[int](rest)}, nil
-			}
+		data, err := receiveAny(context.Background(), g.all, tagSummon)
+		if data != nil {
+			closing, rest := unpack[bool](data)
+			return &summons{closing, unpackList[int](rest)}, nil
 		}
 		if err != nil && !errors.Is(err, fault.ErrRankFailed) {
-			return summons{}, err
+			return nil, err
+		}
+		if !reports {
+			continue // a revocation is then this rank's own, from a recovery that failed
 		}
 		// Workers come first in all.
 		failed := g.all.Failed()
 		if last := len(g.workers) - 1; g.all.Err() != nil || len(failed) > last && failed[last] == last {
-			return summons{}, nil
+			return nil, nil
 		}
 	}
-	return summons{}, ctx.Err()
+	return nil, ctx.Err()
 }

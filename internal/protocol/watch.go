@@ -3,7 +3,6 @@ package protocol
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
@@ -17,7 +16,7 @@ const watchSleep = 100 * time.Microsecond
 // deaths are reported, an agreement needs every rank that has not died, and so
 // one that is frozen would hold it up for ever.
 type watch struct {
-	named []int // sorted
+	named []int // ranks of all
 	limit context.Context
 }
 
@@ -25,7 +24,12 @@ func newWatch(c call, lost []fabric.WorldRank) (w *watch, stop func()) {
 	now, cancel := context.WithCancel(context.Background())
 	cancel()
 	w = new(watch)
-	w.named, _ = c.identify(lost) // regroup reports a stranger
+	ids, _ := c.identify(lost) // regroup reports a stranger
+	for rank, id := range c.inAll {
+		if id != c.me && contains(ids, id) {
+			w.named = append(w.named, rank)
+		}
+	}
 	w.limit, stop = c.host.Linger(now, c.windows.timeout)
 	return w, stop
 }
@@ -33,9 +37,9 @@ func newWatch(c call, lost []fabric.WorldRank) (w *watch, stop func()) {
 // silent lists the named processes that are not known to be dead.
 func (w *watch) silent(c call) (ids []int) {
 	failed := c.all.Failed()
-	for rank, id := range c.inAll {
-		if id != c.me && contains(w.named, id) && !slices.Contains(failed, rank) {
-			ids = append(ids, id)
+	for _, rank := range w.named {
+		if !contains(failed, rank) {
+			ids = append(ids, c.inAll[rank])
 		}
 	}
 	return ids

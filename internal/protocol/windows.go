@@ -67,6 +67,15 @@ func (w *windows) exposedBytes() uint64 {
 	return w.current.bytes
 }
 
+// reliesOn reports whether gets from other processes may need one of these.
+func (w *windows) reliesOn(ids []int) bool {
+	if w.current == nil {
+		return false
+	}
+	relayed, can := w.current.Window.Window.(fabric.Relayed)
+	return can && slices.ContainsFunc(ids, func(id int) bool { return w.current.RankOf[id] >= 0 && relayed.Relays(w.current.RankOf[id]) })
+}
+
 // reach is the end of the widest window that this process may still have.
 func (w *windows) reach() uint64 {
 	bytes := max(w.floor, w.exposedBytes())

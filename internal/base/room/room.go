@@ -5,6 +5,7 @@ package room
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -25,7 +26,7 @@ type Limit struct {
 }
 
 // Limits measures the limits on this process now, from the /proc and /sys
-// below root. It leaves out any that it cannot read.
+// below root. The node's comes first. It leaves out any that it cannot read.
 func Limits(root string) []Limit {
 	var limits []Limit
 	boot := read(root, "proc/sys/kernel/random/boot_id")
@@ -82,6 +83,17 @@ func Check(limits []Limit, demands ...Demand) error {
 			who, bytes>>20, l.Name, l.Free>>20, bufferBytes>>20, syscall.ENOMEM)
 	}
 	return nil
+}
+
+// Share returns a demand that passes [Check] even if so many processes make it
+// under every one of the limits.
+func Share(limits []Limit, processes int) uint64 {
+	share := uint64(math.MaxUint64)
+	for _, l := range limits {
+		each := l.Free / uint64(max(processes, 1))
+		share = min(share, (max(each, bufferBytes)-bufferBytes)/(bytesPerTables+1)*bytesPerTables)
+	}
+	return share
 }
 
 // read returns a file's text, or nothing if it is unreadable.

@@ -103,3 +103,17 @@ func TestDemandsAddUpUnderTheLimitsThatTheyShare(t *testing.T) {
 		}
 	}
 }
+
+func TestAnEvenSharePassesAndLittleMoreDoesNot(t *testing.T) {
+	limits := []Limit{{ID: 1, Name: "the node", Free: 100 << 30}, {ID: 2, Name: "the job", Free: 7<<30 + 12345}}
+	for _, processes := range []int{1, 3, 48, 5000} {
+		all := func(bytes uint64) []Demand { return slices.Repeat([]Demand{{bytes, IDs(limits)}}, processes) }
+		share := Share(limits, processes)
+		if err := Check(limits, all(share)...); err != nil {
+			t.Errorf("%d shares of %d: %v", processes, share, err)
+		}
+		if Check(limits, all(share+1024)...) == nil {
+			t.Errorf("%d processes could have more than %d each", processes, share)
+		}
+	}
+}
