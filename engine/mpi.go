@@ -99,6 +99,8 @@ func (c mpiComm) Expose(ctx context.Context, memory []byte) (fabric.Window, erro
 	return mpiWindow{window}, nil
 }
 
+var _ fabric.Relayed = mpiWindow{}
+
 // mpiWindow is package rma's window as a [fabric.Window].
 type mpiWindow struct{ *rma.Window }
 

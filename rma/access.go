@@ -115,6 +115,9 @@ func (w *Window) get(ctx context.Context, accesses []Access, neighboursRead bool
 	if len(w.list) == 0 {
 		return nil
 	}
+	if err := w.meet(ctx, watched); err != nil {
+		return err
+	}
 	defer runtime.KeepAlive(accesses)
 	switch {
 	case watched:
@@ -191,6 +194,9 @@ func (w *Window) Put(accesses ...Access) error {
 	}
 	if len(w.list) == 0 {
 		return nil
+	}
+	if err := w.meet(context.Background(), false); err != nil {
+		return err
 	}
 	defer runtime.KeepAlive(accesses)
 	if immediate {

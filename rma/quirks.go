@@ -7,6 +7,7 @@ package rma
 import "C"
 
 import (
+	"errors"
 	"sync"
 
 	"github.com/rmastore/rmastore/internal/base/quirk"
@@ -61,7 +62,7 @@ func chooseWorkarounds() error {
 		open_windows:   needs(quirk.OpenWindows),
 		ucx_finalize:   needs(quirk.UCXFinalize),
 	}
-	return readLingerLimit()
+	return errors.Join(readLingerLimit(), readEagerLimit())
 }
 
 // probeQuirks drops the workarounds that the running MPI shows it can do without.

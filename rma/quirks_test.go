@@ -144,6 +144,7 @@ func TestBadEnvironmentsAreRefused(t *testing.T) {
 	for setting, want := range map[string]string{
 		foreign:                        "one of several ranks (" + foreign + ")",
 		quirk.SkipVariable + "=guard":  `"guard"`,
+		"RMASTORE_EAGER_RANKS=-1":      "no number of ranks",
 		"RMASTORE_LINGER_SECONDS=soon": "no number of seconds",
 	} {
 		child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=2m")

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
-	"os"
 	"runtime"
 	"sync"
 	"time"
@@ -21,17 +20,9 @@ import (
 	"github.com/rmastore/rmastore/internal/base/readmark"
 )
 
-const (
-	// probeBytes is large enough that a transport which only copies small gets
-	// at once is not taken for one that copies all.
-	probeBytes = 64 << 10
-	// maxEagerPeers is how many connections are cheap enough to make in case.
-	maxEagerPeers = 256
-	// exposeLimit bounds making and freeing a window under ULFM, which covers neither.
-	exposeLimit = 60 * time.Second
-	// stuckStatus is the exit status of a rank that exposeLimit ends.
-	stuckStatus = 70
-)
+// probeBytes is large enough that a transport which only copies small gets
+// at once is not taken for one that copies all.
+const probeBytes = 64 << 10
 
 // A Window exposes memory on every rank of a communicator to the gets and puts
 // of the others, in one passive epoch that lasts until Free. Its methods take
@@ -42,7 +33,8 @@ type Window struct {
 	comm      *Comm
 	memory    []byte
 	peers     []peer
-	immediate bool // gets within the node complete inside the call
+	contacts  *contacts // nil unless first contact is put off, and would block
+	immediate bool      // gets within the node complete inside the call
 	limit     time.Duration
 	freed     bool
 	list      []C.rma_access // reused between calls
@@ -73,7 +65,7 @@ type introduction struct {
 // but may be revoked.
 //
 // ULFM does not cover window creation. A death during it can end the job, and
-// a rank stuck in it for a minute exits with status 70.
+// a rank that is still in it a minute after one exits with status 70.
 func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	host := fnv.New64a()
 	_, _ = host.Write([]byte(info.Host)) // never fails
@@ -100,7 +92,7 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	if c.Size() == 1 {
 		return w, nil
 	}
-	defer exitIfStuck("MPI_Win_create")()
+	defer w.exitIfStuck("MPI_Win_create")()
 	var handle *C.rma_window
 	runtime.LockOSThread()
 	defer func() {
@@ -123,23 +115,13 @@ func (c *Comm) Expose(ctx context.Context, memory []byte) (*Window, error) {
 	return w, nil
 }
 
-// exitIfStuck ends this rank unless stop is called in time.
-func exitIfStuck(call string) (stop func() bool) {
-	if !info.ULFM {
-		return func() bool { return false }
-	}
-	return time.AfterFunc(exposeLimit, func() {
-		fmt.Fprintf(os.Stderr, "rmastore: %s is stuck, most likely because a rank died inside it; ending this rank\n", call)
-		os.Exit(stuckStatus)
-	}).Stop
-}
-
-// meetPeers learns how the transport behaves, and makes first contact with
-// every rank while all are alive and inside MPI. Some components block for it,
-// on the rank or on its node's leader, which would hang once that has died.
+// meetPeers learns how the transport behaves. In a small window it also makes first
+// contact with every rank, while all are alive and inside MPI. Some components
+// block for that, on the rank or on its node's leader.
 func (w *Window) meetPeers(ctx context.Context, all [][]introduction) error {
 	me, size := w.comm.Rank(), w.comm.Size()
 	var contacts []Access
+	eager := !w.putOffContacts(func(rank int) uint64 { return all[rank][0].host })
 	probed := info.ULFM // then every get is watched, whatever the transport
 	for i := 1; i < size; i++ {
 		rank := (me + i) % size
@@ -151,7 +133,7 @@ func (w *Window) meetPeers(ctx context.Context, all [][]introduction) error {
 			}
 			w.immediate, probed = bool(immediate), true
 		}
-		if (bool(w.w.lazy_peers) || size <= maxEagerPeers) && p.bytes > 0 && !w.Immediate(rank) {
+		if eager && p.bytes > 0 && !w.Immediate(rank) {
 			contacts = append(contacts, Access{Data: make([]byte, 1), Rank: rank})
 		}
 	}
@@ -206,7 +188,7 @@ func (w *Window) Sync() error {
 
 // Free ends the window. It is collective, and hangs if a rank of the window
 // has died: after a death, leave the window as it is. Under ULFM, a rank that
-// is in it for a minute exits with status 70.
+// is still in it a minute after a death exits with status 70.
 func (w *Window) Free() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -215,11 +197,13 @@ func (w *Window) Free() error {
 	}
 	if w.w != nil {
 		w.calls, w.bytes = uint64(w.w.get_calls), uint64(w.w.get_bytes)
-		defer exitIfStuck("MPI_Win_free")()
+		gaveUp := bool(w.w.gave_up)
+		defer w.exitIfStuck("MPI_Win_free")()
 		if err := check(C.rma_window_free(w.w)); err != nil {
 			w.freed = !errors.Is(err, ErrWrongThread)
 			return err
 		}
+		w.contacts.free(gaveUp)
 	}
 	w.w, w.freed = nil, true
 	return nil

@@ -74,7 +74,7 @@ func (f *fetcher) fromHolders(dst []byte, id, lo uint64) (missing []Range, corru
 			if err := site.excuse(err); err != nil {
 				return nil, false, nil, err
 			}
-			if !errors.Is(err, fault.ErrRankFailed) {
+			if !errors.Is(err, fault.ErrRankFailed) || errors.Is(err, fault.ErrCutOff) {
 				silent = err
 			}
 			continue

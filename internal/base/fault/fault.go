@@ -12,6 +12,8 @@ var (
 	ErrRankFailed  = errors.New("a rank has failed")
 	ErrWrongThread = errors.New("MPI was called from a goroutine that does not own it: call from the one that ran rma.Init, or see rma.AnyGoroutine")
 	ErrStalled     = errors.New("the rank did not answer in time")
+	// ErrCutOff is a get from a living rank that the death of another has failed.
+	ErrCutOff = fmt.Errorf("%w, and this one cannot be reached without it until a recovery", ErrRankFailed)
 )
 
 // Errors of the store.

@@ -108,7 +108,7 @@ var Table = []Quirk{
 		In:       openMPI,
 		Probe:    "osc rdma or osc pt2pt serves the window",
 		Problem:  "The first access to a rank blocks inside the call, on that rank or on its node's leader, which may be dead by then.",
-		Remedy:   "Every rank is read from once as the window is made.",
+		Remedy:   "Up to 256 ranks, each is read from once as the window is made. With more, the first access runs on a stack of its own and can be left waiting, and a recovery replaces a window that has lost a leader.",
 		Upstream: ompi + "blob/v5.0.10/ompi/mca/osc/rdma/osc_rdma_peer.c",
 	},
 	{
