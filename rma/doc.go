@@ -31,10 +31,10 @@
 // # Workarounds
 //
 // Each MPI gets the workarounds that its release needs, and
-// RMASTORE_SKIP_WORKAROUNDS switches them off by name. Under ULFM one of them,
-// tcp-crash, puts a SIGSEGV handler in front of the runtime's. It steps over one
-// known crash of Open MPI 5, in the holder of a TCP get whose reader has died,
-// and passes every other fault on.
+// RMASTORE_SKIP_WORKAROUNDS switches them off by name. Under ULFM two of them,
+// tcp-crash and revoke-crash, put a SIGSEGV handler in front of the runtime's. It
+// steps over two known crashes of Open MPI 5's survivors, and passes every other
+// fault on.
 package rma
 
 // #cgo CFLAGS: -Wall -Wno-unused-parameter

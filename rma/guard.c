@@ -1,11 +1,15 @@
-// Open MPI 5.0 emulates gets over TCP with answers that have no completion
-// callback. When a connection fails, it calls that of every unsent fragment all
+// The guard steps over two null pointers in Open MPI, as the missing tests would
+// have. Every other fault goes to the handler that was there before.
+//
+// tcp-crash: gets over TCP are emulated with answers that have no completion
+// callback. When a connection fails, that of every unsent fragment is called all
 // the same. So a reader that dies in a load can take its holder with it.
 //
-// The guard makes that one call through a null pointer return, as the missing
-// test would have. Every other fault goes to the handler that was there before.
+// revoke-crash: news of a death goes to the collectives of every communicator,
+// also of one that is still being made and has no table of them yet.
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <link.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -13,6 +17,7 @@
 #include <ucontext.h>
 
 #include "guard.h"
+#include "quirks.h"
 
 // The callback's fourth argument: OPAL_ERR_UNREACH.
 enum { UNREACHABLE = -12 };
@@ -42,8 +47,54 @@ static bool return_from_null_callback(mcontext_t *machine) {
 #endif
 }
 
+// The code of ompi_comm_revoke_local.
+static struct {
+    uintptr_t start, bytes;
+} revoking;
+
+static void find_revoking(void) {
+    Dl_info place;
+    void *start = dlsym(RTLD_DEFAULT, "ompi_comm_revoke_local"), *symbol = NULL;
+    if (!start || !dladdr1(start, &place, &symbol, RTLD_DL_SYMENT) || !symbol) return;
+    revoking.start = (uintptr_t)start;
+    revoking.bytes = ((ElfW(Sym) *)symbol)->st_size;
+}
+
+static int do_nothing(void) { return 0; }
+
+// The faulting instruction calls an entry of the missing table, or loads one to
+// call it next. Only that table has entries this far from its start.
+static bool pass_missing_table(mcontext_t *machine, uintptr_t address) {
+    if (address < 1024 || address >= 2048) return false;
+#if defined(__x86_64__)
+    static const int numbered[] = {REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI,
+                                   REG_R8,  REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15};
+    greg_t *r = machine->gregs;
+    if (r[REG_RIP] - revoking.start >= revoking.bytes) return false;
+    const uint8_t *code = (const uint8_t *)r[REG_RIP];
+    uint8_t prefix = (code[0] & 0xf0) == 0x40 ? *code++ : 0, operand = code[1] >> 3 & 7;
+    bool calls = code[0] == 0xff && operand == 2, loads = code[0] == 0x8b && prefix & 8;
+    bool plain_offset = code[1] >> 6 == 2 && (code[1] & 7) != 4; // a register plus four bytes
+    if (!plain_offset || !(calls || loads)) return false;
+    if (loads) r[numbered[operand + (prefix & 4) * 2]] = (greg_t)do_nothing;
+    r[REG_RIP] = (greg_t)(code + 6);
+    return true;
+#elif defined(__aarch64__)
+    if (machine->pc - revoking.start >= revoking.bytes) return false;
+    uint32_t code = *(const uint32_t *)machine->pc;
+    if (code >> 22 != 0x3e5 || (code & 31) == 31) return false; // ldr x, [x, #offset]
+    machine->regs[code & 31] = (uintptr_t)do_nothing;
+    machine->pc += sizeof code;
+    return true;
+#else
+    return false;
+#endif
+}
+
 static void on_fault(int number, siginfo_t *info, void *context) {
-    if (return_from_null_callback(&((ucontext_t *)context)->uc_mcontext)) return;
+    mcontext_t *machine = &((ucontext_t *)context)->uc_mcontext;
+    if (rma_quirks.tcp_crash && return_from_null_callback(machine)) return;
+    if (info->si_code > 0 && pass_missing_table(machine, (uintptr_t)info->si_addr)) return;
     bool sent = info->si_code <= 0;
     if (before.sa_handler == SIG_IGN && sent) return;
     if (before.sa_handler == SIG_DFL || before.sa_handler == SIG_IGN || before.sa_flags & SA_RESETHAND) {
@@ -59,6 +110,7 @@ static void on_fault(int number, siginfo_t *info, void *context) {
 
 // The guard keeps the stack and the mask of the handler before it.
 void rma_guard(void) {
+    if (rma_quirks.revoke_crash) find_revoking();
     sigaction(SIGSEGV, NULL, &before);
     struct sigaction guard = before;
     guard.sa_sigaction = on_fault;

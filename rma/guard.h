@@ -1,4 +1,4 @@
-// A SIGSEGV handler for one crash of Open MPI.
+// A SIGSEGV handler for two crashes of Open MPI.
 #ifndef RMA_GUARD_H
 #define RMA_GUARD_H
 

@@ -80,7 +80,7 @@ rma_result rma_start(int level, bool owns_signals, rma_library *library) {
     rma_quirks.han &= rma_ulfm.on;
     if (rma_quirks.hydra_signal && owns_signals) rma_restore_usr1();
     if (rma_quirks.sigpipe) rma_tolerate_sigpipe();
-    if (rma_quirks.tcp_crash && rma_ulfm.on) rma_guard();
+    if ((rma_quirks.tcp_crash || rma_quirks.revoke_crash) && rma_ulfm.on) rma_guard();
     library->started = !initialized;
     library->ulfm = rma_ulfm.on;
     rma_admit(library->level);

@@ -53,6 +53,7 @@ func chooseWorkarounds() error {
 		han:            needs(quirk.Han),
 		sigpipe:        needs(quirk.SIGPIPE),
 		tcp_crash:      needs(quirk.TCPCrash),
+		revoke_crash:   needs(quirk.RevokeCrash),
 		window_file:    needs(quirk.WindowFile),
 		first_contact:  needs(quirk.FirstContact),
 		ucx_requests:   needs(quirk.UCXRequests),

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
@@ -185,4 +186,30 @@ func TestCFilesFormNoCircle(t *testing.T) {
 	for unit := range uses {
 		visit([]string{unit})
 	}
+}
+
+// Each victim dies while the others do nothing but make communicators.
+func TestDeathsWhileCommunicatorsAreMade(t *testing.T) {
+	mpitest.NeedULFM(t)
+	onRanks(t, mpitest.Job{Ranks: 6, Dies: []int{2, 3, 4, 5}}, func(t *testing.T, comm *rma.Comm) {
+		for comm.Size() > 2 {
+			if comm.Rank() == comm.Size()-1 {
+				time.AfterFunc(2*time.Millisecond, mpitest.Die)
+			}
+			for whole := uint16(1); whole == 1; {
+				_, err := comm.Dup()
+				if err != nil {
+					is(t, err, rma.ErrRankFailed)
+					ok(t, comm.Revoke())
+					whole = 0
+				}
+				whole, err = comm.Agree(ctx, whole)
+				ok(t, err)
+			}
+			var err error
+			comm, err = comm.Shrink()
+			ok(t, err)
+		}
+		ok(t, comm.Barrier(ctx))
+	})
 }

@@ -27,7 +27,7 @@ func TestHostIsLeftAlone(t *testing.T) {
 	job := launch.Job{Ranks: 2, Program: []string{compile(t, "testdata/host.c")}, Env: []string{"UCX_HANDLE_ERRORS=none", "UCX_ERROR_SIGNALS=", "UCX_DEBUG_SIGNO=0"}}
 	run(t, job)
 	if mpitest.Launcher(t).ULFM {
-		job.Env = append(job.Env, "RMASTORE_SKIP_WORKAROUNDS=tcp-crash")
+		job.Env = append(job.Env, "RMASTORE_SKIP_WORKAROUNDS=tcp-crash,revoke-crash")
 		run(t, job)
 	}
 }

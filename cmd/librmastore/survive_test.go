@@ -29,7 +29,7 @@ func TestSignalsAndForks(t *testing.T) {
 		t.Run(handler, func(t *testing.T) { run(t, launch.Job{Ranks: 2, Program: []string{program, handler, faulty}}) })
 	}
 	t.Run("switched off", func(t *testing.T) {
-		run(t, launch.Job{Ranks: 2, Program: []string{program, "default", faulty}, Env: []string{"RMASTORE_SKIP_WORKAROUNDS=tcp-crash,sigpipe"}})
+		run(t, launch.Job{Ranks: 2, Program: []string{program, "default", faulty}, Env: []string{"RMASTORE_SKIP_WORKAROUNDS=tcp-crash,revoke-crash,sigpipe"}})
 	})
 }
 

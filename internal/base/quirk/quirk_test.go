@@ -41,17 +41,18 @@ func TestIdentify(t *testing.T) {
 }
 
 func TestEachReleaseHasOnlyItsOwn(t *testing.T) {
-	watched := []Name{Han, SIGPIPE, TCPCrash, WindowFile, FinalizeHangs, HydraSignal, UCXFinalize, FlushAll}
+	watched := []Name{Han, SIGPIPE, TCPCrash, RevokeCrash, WindowFile, FinalizeHangs, HydraSignal, UCXFinalize, FlushAll}
 	for banner, want := range map[string][]Name{
-		ompi41:            {SIGPIPE, WindowFile, FinalizeHangs, FlushAll},
-		ompi50:            {Han, SIGPIPE, TCPCrash, FinalizeHangs, FlushAll},
-		"Open MPI v7.0.0": {Han, FinalizeHangs, FlushAll},
-		spectrum:          {Han, SIGPIPE, TCPCrash, WindowFile, FinalizeHangs, FlushAll},
-		mpich40:           {HydraSignal, UCXFinalize, FlushAll},
-		mpich43:           {HydraSignal, FlushAll},
-		mvapich:           {HydraSignal, FlushAll},
-		intel:             {HydraSignal, FlushAll},
-		"another":         {FlushAll},
+		ompi41:             {SIGPIPE, WindowFile, FinalizeHangs, FlushAll},
+		ompi50:             {Han, SIGPIPE, TCPCrash, FinalizeHangs, FlushAll},
+		"Open MPI v7.0.0":  {Han, FinalizeHangs, FlushAll},
+		"Open MPI v5.0.11": {Han, SIGPIPE, TCPCrash, RevokeCrash, FinalizeHangs, FlushAll},
+		spectrum:           {Han, SIGPIPE, TCPCrash, RevokeCrash, WindowFile, FinalizeHangs, FlushAll},
+		mpich40:            {HydraSignal, UCXFinalize, FlushAll},
+		mpich43:            {HydraSignal, FlushAll},
+		mvapich:            {HydraSignal, FlushAll},
+		intel:              {HydraSignal, FlushAll},
+		"another":          {FlushAll},
 
 		strings.Replace(mpich40, "ucx", "ofi", 1): {HydraSignal, FlushAll},
 	} {

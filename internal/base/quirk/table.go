@@ -10,6 +10,7 @@ const (
 	Han            Name = "han"
 	SIGPIPE        Name = "sigpipe"
 	TCPCrash       Name = "tcp-crash"
+	RevokeCrash    Name = "revoke-crash"
 	WindowFile     Name = "window-file"
 	FirstContact   Name = "first-contact"
 	UCXRequests    Name = "ucx-requests"
@@ -95,6 +96,14 @@ var Table = []Quirk{
 		Problem:  "When a connection fails, btl tcp calls the callback of every unsent fragment, and the answer to a get has none. A reader that dies crashes its holder.",
 		Remedy:   "A SIGSEGV handler returns from that one call, and passes every other fault on.",
 		Upstream: ompi + "blob/v5.0.10/opal/mca/btl/tcp/btl_tcp_endpoint.c",
+	},
+	{
+		Name:     RevokeCrash,
+		In:       []Span{{Family: OpenMPI, From: Version{5, 0, 10}, Before: Version{6, 1}}},
+		Probe:    "ULFM is on",
+		Problem:  "A rank crashes if it hears of a death while it makes a communicator, which has no collectives to revoke yet.",
+		Remedy:   "The SIGSEGV handler steps over that one call.",
+		Upstream: ompi + "blob/v5.0.10/ompi/communicator/ft/comm_ft_revoke.c",
 	},
 	{
 		Name:     WindowFile,
