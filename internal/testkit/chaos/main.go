@@ -41,7 +41,7 @@ type report struct {
 var campaigns = []campaign{
 	{"local", slices.Concat(count(1, 16), hardSeeds, hardSeeds), inPlace{}.run},
 	{"hosts", count(1, 12), inPlace{acrossHosts: true}.run},
-	{"restart", nil, runRestarts},
+	{"restart", count(1, 4), runRestarts},
 }
 
 func count(first uint64, runs int) (seeds []uint64) {
