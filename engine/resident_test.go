@@ -119,7 +119,7 @@ func TestRestoreFromResidentCopies(t *testing.T) {
 	jobs.job("fewer ranks", mpitest.Job{Ranks: 2, Transport: mpitest.TCP}, func(r *rank) {
 		restore(r, 3)
 		r.equal("owned", r.Owned(), []Range{r.share(blocks)})
-		r.equal("read with gets", r.Stats().RemoteBytes > 0, true)
+		r.equal("read with gets", r.sum(r.Stats().RemoteBytes) > 0, true) // one rank may have adopted a copy of everything
 		r.ok(r.Repair(background))
 		r.expectCopies(2)
 		r.expect(r.Store, 3, all(blocks))

@@ -346,7 +346,7 @@ func TestDrillExplainsMistakesInOneLine(t *testing.T) {
 		status    int
 		text      string
 	}{
-		{"F --out G", "PATH=", 1, "mpirun"},
+		{"F --out G", "PATH= RMASTORE_MPIRUN=mpirun", 1, "mpirun"},
 		{"", "", 2, "name one file"},
 		{"absent", "", 1, "cannot read absent: no such file"},
 		{".", "", 1, "not a regular file"},

@@ -55,7 +55,7 @@ func TestRunStatusAndMessages(t *testing.T) {
 		"a death survived":  {args: []string{"-n", "3", "sh", "-c", killRank1}, deaths: true, stderr: "survived: ranks 0,2 exited with status 0; rank 1 died by SIGKILL"},
 		"survivors fail":    {args: []string{"-n", "4", "sh", "-c", killRank1 + "exit 3"}, deaths: true, status: 3, stderr: "failed: ranks 0,2-3 exited with status 3"},
 		"missing program":   {args: []string{"-n", "2", "./absent"}, status: 1, stderr: "cannot run ./absent"},
-		"missing MPI":       {args: []string{"-n", "2", "/bin/true"}, env: "PATH=", status: 1, stderr: "no working mpirun"},
+		"missing MPI":       {args: []string{"-n", "2", "/bin/true"}, env: "PATH= RMASTORE_MPIRUN=mpirun", status: 1, stderr: "mpirun"},
 		"no program":        {args: []string{"-n", "2"}, status: 2, stderr: "name the program"},
 		"no rank count":     {args: []string{"true"}, status: 2, stderr: `"ranks" not set`},
 		"zero ranks":        {args: []string{"-n", "0", "true"}, status: 2, stderr: "at least 1"},

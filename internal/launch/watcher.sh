@@ -54,7 +54,7 @@ case $status in
 	[ "$hold" = false ] || [ $status = 0 ] || kill -STOP $$
 	# Open MPI 5 drops what it has not yet read from a rank that exits with an
 	# error or without MPI_Finalize: its last words, in most runs.
-	[ "$linger" = false ] || sleep 0.05
+	[ "$linger" = false ] || command -p sleep 0.05
 	;;
 esac
 exit $status
