@@ -69,9 +69,9 @@ func TestAMachineIsPoweredOff(t *testing.T) {
 	if hosts := a.Host + b.Host; hosts != "node0node1" && hosts != "node1node0" {
 		t.Fatalf("the second job ran on %s and %s", a.Host, b.Host)
 	}
-	// One copy of the lost rank's blocks went with it. The other is remote for one survivor.
-	if a.RemoteBytes+b.RemoteBytes != rankBytes {
-		t.Errorf("%d and %d bytes came from another machine, want %d in all", a.RemoteBytes, b.RemoteBytes, rankBytes)
+	// Each survivor lacks a part of the lost rank's blocks, and no part is lacked by both.
+	if min(a.RemoteBytes, b.RemoteBytes) == 0 || a.RemoteBytes+b.RemoteBytes > rankBytes {
+		t.Errorf("%d and %d of the %d bytes came from another machine", a.RemoteBytes, b.RemoteBytes, rankBytes)
 	}
 	traces := map[string]tracereport.Summary{}
 	for _, r := range reports[3:] {
