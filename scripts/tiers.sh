@@ -95,7 +95,7 @@ tier_sim() {
 
 tier_host() {
 	find_mpi
-	"$scripts/install-packages" --check test bpf browser ||
+	"$scripts/install-packages" --check test python bpf browser ||
 		say "the tests that need those are skipped; make test-all installs them"
 	"$scripts/with-mpicc" go build ./... # on every core, which -p would forbid
 	# shellcheck disable=SC2046
