@@ -86,7 +86,8 @@ func expectOnlyFortranSource(s *shell, makeSaid string) {
 func TestMake(t *testing.T) {
 	launcher := mpitest.Launcher(t)
 	// One build serves all, and leaves the checkout's bin alone.
-	build := forgetCompilers + `make 2>&1 -C "$CHECKOUT" VERSION=v1.2.3 BUILD_DIR="` + t.TempDir() + `" `
+	buildDir := t.TempDir()
+	build := forgetCompilers + `make 2>&1 -C "$CHECKOUT" VERSION=v1.2.3 BUILD_DIR="` + buildDir + `" `
 
 	t.Run("demo", func(t *testing.T) {
 		expectDemo(t, newShell(t).run(build+"demo"), launcher.String())
@@ -115,6 +116,14 @@ func TestMake(t *testing.T) {
 			mv rmastore-v1.2.3-* elsewhere`)
 		s.expect(`grep -rlF "$CHECKOUT/" elsewhere || test $? = 1`, "")
 		useInstallation(s, s.dir+"/elsewhere", said)
+
+		for name, use := range map[string]func(*shell){"CMake": useCMake, "Python": func(s *shell) { usePython(s, build) }} {
+			t.Run(name, func(t *testing.T) {
+				user := newShell(t)
+				user.set("P="+s.dir+"/elsewhere", "BUILD_DIR="+buildDir)
+				use(user)
+			})
+		}
 	})
 
 	t.Run("Fortran that does not match", func(t *testing.T) {
