@@ -48,12 +48,14 @@ func collect(library, command string) (map[string][]string, error) {
 	symbols, symbolsErr := symbolEntries(library)
 	goAPI, goErr := goEntries(".", publicPackages...)
 	flags, flagsErr := commandEntries(command)
+	python, pythonErr := pythonEntries("python/rmastore")
 	return map[string][]string{
 		"go.txt":      goAPI,
 		"c.txt":       append(declarations, symbols...),
 		"fortran.txt": fortranEntries(string(module) + string(regions)),
+		"python.txt":  python,
 		"command.txt": flags,
-	}, errors.Join(headerErr, moduleErr, regionsErr, declarationsErr, symbolsErr, goErr, flagsErr)
+	}, errors.Join(headerErr, moduleErr, regionsErr, declarationsErr, symbolsErr, goErr, flagsErr, pythonErr)
 }
 
 var (
