@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"time"
 
@@ -33,7 +34,7 @@ func (machine) Facts() fabric.Facts {
 	library, job := rma.Library(), resident.FromEnvironment()
 	return fabric.Facts{
 		Node: library.Host, LinkGbps: nodeGbps(), PageBytes: offheap.PageBytes, WorldSize: library.WorldSize,
-		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(),
+		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(), CopiesLost: os.Getenv(resident.LostVariable) != "",
 		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, PinBytes: lockableBytes(), Threads: library.ThreadLevel == "multiple",
 	}
 }

@@ -37,6 +37,9 @@ func (a *attempt) command() (*exec.Cmd, error) {
 	if setup.Resident.Name != "" {
 		job.Env = append(job.Env, resident.JobVariable+"="+setup.Resident.Name, resident.DirVariable+"="+setup.Resident.Dir)
 	}
+	if a.placement != nil && a.fleet.copiesLost(a.hosts) {
+		job.Env = append(job.Env, resident.LostVariable+"=1")
+	}
 
 	covered := a.covered()
 	where := site{local: covered && job.local(), machine: thisMachine(), slots: hosts.Slots(a.hosts)}

@@ -25,6 +25,7 @@ type member struct {
 	order int    // its place on the list
 	link  *agent.Link
 	err   error // why it has no link; it is then never tried again
+	held  bool  // an earlier link has seen a committed version there
 }
 
 func (m *member) String() string {
@@ -197,7 +198,7 @@ func (f *fleet) killAll() (troubled map[*member]error) {
 			return
 		}
 		_ = m.link.Close()
-		m.err = err
+		m.err, m.held = err, m.held || m.link.Held()
 		if !errors.Is(err, agent.ErrSilent) {
 			if f.dial(context.Background(), m); m.err == nil {
 				m.err = m.link.Do(agent.Order{Do: agent.KillAll})
@@ -225,6 +226,14 @@ func (f *fleet) progress() (mark uint64) {
 		}
 	}
 	return mark
+}
+
+// copiesLost reports whether versions were committed, and only on hosts that are
+// not among those left. The ranks could not tell that from a first start.
+func (f *fleet) copiesLost(left []Host) bool {
+	held := func(m *member) bool { return m.link != nil && m.link.Held() }
+	return slices.ContainsFunc(f.members, func(m *member) bool { return m.held || held(m) }) &&
+		!slices.ContainsFunc(f.answering(left), func(host Host) bool { return held(f.byName[host.Name]) })
 }
 
 // answering returns those of list that are in touch.

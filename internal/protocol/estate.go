@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/zeebo/xxh3"
@@ -27,6 +28,8 @@ type estate struct {
 	group *group
 	// swept has the stores for which this node has no orphans left.
 	swept map[int]bool
+	// bereft says that finding no copies is a loss, and no first run.
+	bereft bool
 }
 
 // openEstate is collective. Rank 0's environment counts for all, because a
@@ -35,21 +38,21 @@ func openEstate(c call, config Config) (*estate, error) {
 	var mine []byte
 	if c.me == 0 {
 		name := depotName(c, config)
-		mine = []byte(strings.Join([]string{name.Job, name.Dir, name.Key}, "\x00"))
+		mine = []byte(strings.Join([]string{name.Job, name.Dir, strconv.FormatBool(c.host.Facts().CopiesLost), name.Key}, "\x00"))
 	}
 	text, err := broadcast(c, c.control, mine)
 	if err != nil {
 		return nil, err
 	}
-	parts := strings.SplitN(string(text), "\x00", 3)
+	parts := strings.SplitN(string(text), "\x00", 4)
 	if parts[0] == "" {
 		return nil, nil
 	}
-	depot, err := c.host.Depot(fabric.DepotName{Job: parts[0], Dir: parts[1], Key: parts[2]})
+	depot, err := c.host.Depot(fabric.DepotName{Job: parts[0], Dir: parts[1], Key: parts[3]})
 	if err != nil {
 		return nil, err
 	}
-	return &estate{depot: depot, group: c.group, swept: map[int]bool{}}, nil
+	return &estate{depot: depot, group: c.group, swept: map[int]bool{}, bereft: parts[2] == "true"}, nil
 }
 
 // depotName names a store so that the same store of a restarted job gets the

@@ -94,6 +94,10 @@ func (r *restoration) choose(c call) (v *replica.Version, owned replica.Ownershi
 			v, err = r.trySpill(c, r.spills[0])
 		}
 	}
+	if c.estate != nil && c.estate.bereft && r.loss == nil {
+		r.loss = fmt.Errorf("every host that held resident copies was lost: %w", &replica.LostError{})
+		r.skipped = append(r.skipped, r.loss.Error())
+	}
 	inUse := fmt.Sprintf("the resident copies of %s are still in use by another job", words.Count(r.memory.living, "rank"))
 	switch {
 	case err != nil:

@@ -27,6 +27,9 @@ func (e *LostError) Error() string {
 	if len(e.Corrupt) > 0 {
 		what = "no copy that passes its checksum is left"
 	}
+	if len(e.Ranges) == 0 {
+		return what
+	}
 	return fmt.Sprintf("%s of %d blocks: %s", what, ranges.Count(e.Ranges), strings.Join(names, " "))
 }
 

@@ -22,6 +22,8 @@ const (
 	JobVariable = "RMASTORE_JOB"
 	// DirVariable is the environment variable that replaces [DefaultDir].
 	DirVariable = "RMASTORE_RESIDENT_DIR"
+	// LostVariable is not empty if the job has had copies, and every host that held any is lost.
+	LostVariable = "RMASTORE_COPIES_LOST"
 	// DefaultDir is node-local memory on nearly every Linux system.
 	DefaultDir = "/dev/shm"
 )

@@ -41,6 +41,7 @@ type Link struct {
 	ordering sync.Mutex
 	reports  atomic.Uint64
 	progress atomic.Uint64
+	held     atomic.Bool
 }
 
 // Dial runs cmd, which must start an agent, and returns once that is ready.
@@ -94,6 +95,7 @@ func (l *Link) read(reports io.Reader, tell func(News)) {
 		}
 		l.reports.Add(1)
 		l.progress.Store(r.Progress)
+		l.held.CompareAndSwap(false, r.Progress != 0)
 		if r.News != nil {
 			tell(*r.News)
 		}
@@ -152,6 +154,9 @@ func (l *Link) exchange(message any) error {
 
 // Err is nil while the link is up, and then why it failed.
 func (l *Link) Err() error { return context.Cause(l.up) }
+
+// Held reports whether the host has ever been seen with a committed version.
+func (l *Link) Held() bool { return l.held.Load() }
 
 // Progress returns the latest mark of resident.Job.Progress on the host.
 func (l *Link) Progress() uint64 { return l.progress.Load() }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/hosts"
@@ -96,6 +97,14 @@ func TestNodeLossOfEveryCopy(t *testing.T) {
 	t.Run("is reported", func(t *testing.T) {
 		s := newScene(t, mpitest.Cluster(t, 3), 2)
 		lose(s)
+		s.ends(trial.Reported)
+	})
+	t.Run("is reported on a spare host", func(t *testing.T) {
+		s := newScene(t, mpitest.Cluster(t, 3), 2)
+		s.run("-n", "2", "--restarts", "1")
+		s.must(s.Await(func(all trial.Events) bool { return all.Last().Time.Sub(all[0].Time) > time.Second })) // so that run has looked
+		s.must(s.Kill("node0"))
+		s.Wait()
 		s.ends(trial.Reported)
 	})
 	t.Run("is made good by a spill", func(t *testing.T) {
