@@ -54,6 +54,10 @@ func commandLine(l Launcher, library Library, job Job, where site) (args, env []
 	// UCX would take SIGSEGV and SIGHUP from the Go runtime.
 	s.setenv("UCX_ERROR_SIGNALS", "")
 	s.setenv("UCX_DEBUG_SIGNO", "0")
+	if s.scratch != "" {
+		// A rank that is killed as it starts would leave UCX's files behind.
+		s.setenv("UCX_POSIX_DIR", s.scratch)
+	}
 	// hwloc would look for X displays and GPUs at every start.
 	s.setenv("HWLOC_COMPONENTS", "-gl,-opencl")
 	if job.Transport == TCP {
