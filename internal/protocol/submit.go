@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/rmastore/rmastore/internal/replica"
 	"github.com/rmastore/rmastore/layout"
 )
@@ -64,10 +66,14 @@ type offer struct {
 	last        word // the highest version number of an earlier job that it knows of
 	incremental word
 	moved       word // its runs are not those of the last submit
+	pattern     span // a hash of its Pattern
 }
 
-// decompose learns what all ranks submit.
-func decompose(c call, mine replica.Contribution, blockSize int) (*replica.Decomposition, error) {
+// decompose learns what all ranks submit. even says that all have the same pattern.
+func decompose(c call, mine replica.Contribution, even bool, blockSize int) (*replica.Decomposition, error) {
+	if even {
+		return replica.DecomposeEvenly(mine.Pattern(c.control.Rank()), c.control.Size(), blockSize)
+	}
 	all, err := c.control.Allgather(c.wait, pack(pack(nil, mine.Tally()), mine.Runs...))
 	if err != nil {
 		return nil, err
@@ -93,6 +99,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 		nonce:       c.host.Random() * wordOf(rank == 0),
 		incremental: wordOf(config.DetectChanges || mine.Partial()),
 		moved:       wordOf(decomposition == nil || !slices.Equal(decomposition.RunsOf(rank), mine.Runs)),
+		pattern:     spanOf(xxh3.Hash(bytesOf(mine.Pattern(rank)))),
 	}
 	if trouble == nil && s.number == 0 {
 		agreed.last, trouble = c.estate.lastVersion(s)
@@ -102,7 +109,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 	}
 	agreed, err = confer(c, forSubmit, s, trouble, agreed)
 	if err == nil && agreed.moved != 0 {
-		decomposition, err = decompose(c, mine, config.BlockSize)
+		decomposition, err = decompose(c, mine, agreed.pattern.agreed(), config.BlockSize)
 	}
 	if err != nil {
 		return p, false, err

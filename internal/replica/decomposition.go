@@ -52,6 +52,27 @@ func Decompose(runs Ownership, sum Tally, blockSize int) (*Decomposition, error)
 	return d, nil
 }
 
+// Pattern returns the runs that rank 0 would have if each rank's followed on from
+// those of the rank before, and these were the given rank's. Where that is the same
+// on all ranks, none needs to be told the others' runs.
+func (c Contribution) Pattern(rank int) []Run {
+	pattern := slices.Clone(c.Runs)
+	for i := range pattern {
+		pattern[i].First -= uint64(rank) * pattern[i].Count
+	}
+	return pattern
+}
+
+// DecomposeEvenly is [Decompose] for ranks that all have one [Contribution.Pattern].
+func DecomposeEvenly(pattern []Run, ranks, blockSize int) (*Decomposition, error) {
+	all, together := Cohort{Ranks: ranks, Runs: pattern}, Contribution{Runs: slices.Clone(pattern)}
+	for i, r := range pattern {
+		all.Shifts = append(all.Shifts, r.Count)
+		together.Runs[i].Count *= uint64(ranks)
+	}
+	return Decompose(Ownership{all}, together.Tally(), blockSize)
+}
+
 // A rankedRun is a run and who submits it.
 type rankedRun struct {
 	Run

@@ -19,7 +19,7 @@ type Ownership []Cohort
 type Cohort struct {
 	Rank, Ranks int
 	Runs        []Run    // of the first
-	Shifts      []uint64 // by run, modulo 2⁶⁴; nil for one rank
+	Shifts      []uint64 // by run, modulo 2⁶⁴; one rank needs none
 }
 
 // RunOf is a run of one row.

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 
@@ -72,6 +73,54 @@ func TestOwnershipDealsAsPackageRecoveryDoes(t *testing.T) {
 			o = after
 		}
 	})
+}
+
+// Runs of any one pattern, sound or not, get the answer that a table of them gets.
+func TestPatternStandsForTheTable(t *testing.T) {
+	sound := 0
+	rapid.Check(t, func(t *rapid.T) {
+		ranks, next := rapid.Uint64Range(1, 5).Draw(t, "ranks"), uint64(0)
+		slip := func(name string) uint64 { return rapid.SampledFrom([]uint64{1, 1, 1, 1, 1, 0, 2}).Draw(t, name) - 1 }
+		var pattern []Run
+		for range rapid.IntRange(0, 3).Draw(t, "runs") {
+			count, rows := rapid.Uint64Range(2, 5).Draw(t, "count"), rapid.Uint64Range(1, 3).Draw(t, "rows")
+			first := max(next+slip("start")+1, 1) - 1
+			pattern = append(pattern, Run{Range: Range{First: first, Count: count}, Bytes: 8*count - slip("bytes")&1, Rows: rows, Stride: max(ranks*count+slip("stride"), count)})
+			next += ranks * count * rows
+		}
+		var (
+			table Ownership
+			sum   Tally
+		)
+		for rank := range ranks {
+			mine := Contribution{Runs: slices.Clone(pattern)}
+			for i, r := range pattern {
+				mine.Runs[i].First += rank * r.Count
+			}
+			if got := mine.Pattern(int(rank)); !slices.Equal(got, pattern) {
+				t.Fatalf("rank %d has pattern %v", rank, got)
+			}
+			table.Add(mine.Runs...)
+			sum.Add(mine.Tally())
+		}
+		want, wantErr := Decompose(table, sum, 8)
+		got, err := DecomposeEvenly(pattern, int(ranks), 8)
+		if fmt.Sprint(err) != fmt.Sprint(wantErr) {
+			t.Fatalf("the error is %v, want %v", err, wantErr)
+		}
+		if err != nil {
+			return
+		}
+		sound++
+		for rank := range int(ranks) {
+			if got.Blocks != want.Blocks || got.Bytes != want.Bytes || !slices.Equal(got.RunsOf(rank), want.RunsOf(rank)) {
+				t.Fatalf("got %+v, want %+v", got, want)
+			}
+		}
+	})
+	if sound == 0 {
+		t.Error("no pattern was sound")
+	}
 }
 
 // With 500,000 rows on each of 24,576 ranks, a list of the dead ranks' rows would take 2 GB.

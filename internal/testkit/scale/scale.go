@@ -29,10 +29,13 @@ var HDR100 = sim.Network{Latency: time.Microsecond, Gap: 400 * time.Nanosecond, 
 const (
 	Open        = "Open"
 	FirstSubmit = "first Submit"
-	Submit      = "Submit" // the third, when all memory is there
-	Recover     = "Recover"
-	Load        = "Load" // of each survivor's share
-	Repair      = "Repair"
+	// UnevenSubmit is the second, in which rank 0 has a block of rank 1's. So all
+	// must learn each other's runs, and they also get a second version's memory.
+	UnevenSubmit = "uneven Submit"
+	Submit       = "Submit" // the third, when all memory is there
+	Recover      = "Recover"
+	Load         = "Load" // of each survivor's share
+	Repair       = "Repair"
 )
 
 // A Job is ranks that submit equal parts of the blocks, and recover from the
@@ -137,9 +140,8 @@ func (r *run) main(p *sim.Process, world fabric.Comm) {
 		r.away++ // until the workers recover
 		change, err = store.Await(ctx)
 	} else {
-		mine := replica.Blocks{First: uint64(int(p.Rank()) * r.Bytes / BlockSize), Data: r.blank[:r.Bytes]}
-		for _, name := range []string{FirstSubmit, "", Submit} {
-			_, err := store.Submit(ctx, mine)
+		for _, name := range []string{FirstSubmit, UnevenSubmit, Submit} {
+			_, err := store.Submit(ctx, r.part(int(p.Rank()), name == UnevenSubmit))
 			if step(name, err); r.Dead == 0 {
 				return
 			}
@@ -160,6 +162,17 @@ func (r *run) main(p *sim.Process, world fabric.Comm) {
 	r.loaded += ranges.Count(share)
 	step(Load, store.Load(ctx, share, func(bytes uint64) ([]byte, error) { return r.blank[:bytes], nil }))
 	step(Repair, store.Repair(ctx))
+}
+
+// part is what a rank submits.
+func (r *run) part(rank int, uneven bool) replica.Blocks {
+	start := func(rank int) int {
+		if uneven && rank == 1 {
+			return r.Bytes + BlockSize
+		}
+		return rank * r.Bytes
+	}
+	return replica.Blocks{First: uint64(start(rank) / BlockSize), Data: r.blank[:start(rank+1)-start(rank)]}
 }
 
 // barrier holds the ranks outside MPI until all have ended a call, and records

@@ -26,7 +26,7 @@ func TestCostsFollowTheDataAndNotTheRanks(t *testing.T) {
 		small := costs(t, job)
 		job.Ranks = many
 		large := costs(t, job)
-		for _, name := range []string{Open, FirstSubmit, Submit, Recover, Repair} {
+		for _, name := range []string{Open, FirstSubmit, UnevenSubmit, Submit, Recover, Repair} {
 			if a, b := small[name].Control.Calls, large[name].Control.Calls; a == 0 || b > 2*a {
 				t.Errorf("%d spares, %s: %d control messages on %d ranks, and %d on %d", spares, name, a, few, b, many)
 			}
@@ -39,6 +39,9 @@ func TestCostsFollowTheDataAndNotTheRanks(t *testing.T) {
 		}
 		if c := large[Submit]; c.Sent.Calls > 2*ranges*replicas || c.Control.Bytes > 2*small[Submit].Control.Bytes {
 			t.Errorf("%d spares: a steady submit costs %+v", spares, c)
+		}
+		if even, uneven := large[FirstSubmit].Control.Bytes, large[UnevenSubmit].Control.Bytes; even > 3*small[FirstSubmit].Control.Bytes || uneven < 8*many {
+			t.Errorf("%d spares: a rank sends %d bytes of control for equal parts, and %d for others", spares, even, uneven)
 		}
 		if c := large[Load]; c.Got.Calls > ranges+2 || c.Control.Calls > 0 {
 			t.Errorf("%d spares: a load costs %+v", spares, c)

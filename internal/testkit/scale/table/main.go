@@ -33,7 +33,7 @@ func main() {
 	small := pflag.Int("mib", 16, "MiB a rank in the table of calls; 0 leaves it out")
 	large := pflag.Int("large-mib", 256, "MiB a rank in the table of one large submit; 0 leaves it out")
 	pflag.Parse()
-	debug.SetGCPercent(20) // nearly all of the heap is tables that last
+	debug.SetGCPercent(10) // nearly all of the heap is tables that last
 
 	var err error
 	switch {
