@@ -2,175 +2,138 @@ package protocol
 
 import (
 	"context"
+	"runtime"
 	"slices"
-	"strconv"
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/replica"
 )
 
-// The paper's largest job, of which one rank runs here. The others are assumed
-// to say what it says, and messages and gets take no time and move no bytes.
-const (
-	crowd, crowdPerNode, crowdDead = 24_576, 48, 246
-	crowdBlock, crowdBlocks        = 64, 1 << 20 // 64 MiB a rank
-	soloist                        = 1234
-)
-
-// solo is that rank's host. faking is the time spent making up the others' messages.
-type solo struct {
-	fabric.Host
-	faking time.Duration
-	arena  []byte
+// A soloJob is what the ranks of the crowd submit: one run each.
+type soloJob struct {
+	blockSize int
+	blocks    uint64
+	runOf     func(rank uint64) replica.Run
 }
 
-func (*solo) Facts() fabric.Facts {
-	return fabric.Facts{Node: "node" + strconv.Itoa(soloist/crowdPerNode), PageBytes: 2 << 20, WorldSize: crowd, ReportsDeaths: true}
-}
-func (*solo) Count(string) int { return 0 }
-func (*solo) Random() uint64   { return 1 }
-func (h *solo) Scratch(bytes uint64) ([]byte, func(), error) {
-	return h.arena[len(h.arena)-int(bytes):], func() {}, nil
-}
-func (h *solo) Reserve(uint64) (fabric.Memory, error) { return soloMemory(h.arena), nil }
+// inParts has 64 MiB a rank, side by side.
+var inParts = soloJob{64, crowd << 20, func(rank uint64) replica.Run {
+	return replica.Run{Range: Range{First: rank << 20, Count: 1 << 20}, Bytes: 64 << 20, Rows: 1}
+}}
 
-type soloMemory []byte
+// inTiles has 500,000 rows of 16 bytes a rank, with 128 tiles side by side.
+var inTiles = soloJob{8, crowd * tileRows * 2, func(rank uint64) replica.Run {
+	const across = 128
+	first := rank/across*tileRows*2*across + rank%across*2
+	return replica.Run{Range: Range{First: first, Count: 2}, Bytes: 16, Rows: tileRows, Stride: 2 * across}
+}}
 
-func (m soloMemory) Bytes() []byte             { return m }
-func (soloMemory) Commit(uint64, uint64) error { return nil }
-func (soloMemory) Release(uint64, uint64)      {}
-func (soloMemory) Free()                       {}
+const tileRows = 500_000
 
-type soloComm struct {
-	fabric.Comm
-	host    *solo
-	members []int
-	rank    int
-}
-
-func (c *soloComm) Rank() int                           { return c.rank }
-func (c *soloComm) Size() int                           { return len(c.members) }
-func (c *soloComm) WorldRank(rank int) fabric.WorldRank { return fabric.WorldRank(c.members[rank]) }
-func (*soloComm) Err() error                            { return nil }
-func (*soloComm) Failed() []int                         { return nil }
-func (*soloComm) Revoke()                               {}
-func (*soloComm) Max(context.Context, []uint64) error   { return nil }
-func (c *soloComm) Dup() (fabric.Comm, error)           { return c, nil }
-
-func (c *soloComm) fake(since time.Time) { c.host.faking += time.Since(since) }
-
-func (c *soloComm) Shrink() (fabric.Comm, error) {
-	defer c.fake(time.Now())
-	living := slices.DeleteFunc(slices.Clone(c.members), func(id int) bool { return id%97 == 0 && id/97 < crowdDead })
-	return &soloComm{host: c.host, members: living, rank: slices.Index(living, soloist)}, nil
-}
-
-// Allgather tells the kind of message by its length.
-func (c *soloComm) Allgather(_ context.Context, mine []byte) ([][]byte, error) {
-	defer c.fake(time.Now())
-	all := make([][]byte, len(c.members))
-	for rank, id := range c.members {
-		switch len(mine) {
-		case 0:
-		case len(pack(nil, introduction{})):
-			other, _ := unpack[introduction](mine)
-			other.node, other.domain = uint64(id/crowdPerNode), uint64(id/crowdPerNode)
-			all[rank] = pack(nil, other)
-		default:
-			other, _ := replica.Describe(crowdShare(rank), crowdBlock)
-			all[rank] = pack(pack(nil, other.Tally()), other.Runs...)
-		}
+// run takes the soloist through its calls, each of which it hands to do.
+func (j soloJob) run(tb testing.TB, host *solo, do func(name string, call func() error)) {
+	host.decompose(j.blocks, func(rank int) []replica.Run { return []replica.Run{j.runOf(uint64(rank))} })
+	var (
+		ctx, run = context.Background(), j.runOf(soloist)
+		data     = host.arena[len(host.arena)/2:]
+		mine     = make([]replica.Blocks, run.Rows)
+		store    *Store
+		change   Change
+	)
+	for row := range run.Rows {
+		mine[row] = replica.Blocks{First: run.First + row*run.Stride, Data: data[row*run.Bytes:][:run.Bytes]}
 	}
-	return all, nil
+	submit := func() error {
+		host.uneven = j.runOf(crowd-1).First != (crowd-1)*run.Count
+		_, err := store.Submit(ctx, mine...)
+		host.uneven = false
+		return err
+	}
+	do("open", func() (err error) {
+		store, err = Open(host, host.world(), Config{BlockSize: j.blockSize, NoChecksums: true})
+		return err
+	})
+	do("first-submit", submit)
+	for range 3 {
+		do("steady-submit", submit)
+	}
+	do("recover", func() (err error) {
+		change, err = store.Recover(ctx)
+		return err
+	})
+	share := change.ShareOf(store)
+	if want := j.blocks / crowd * crowdDead / (crowd - crowdDead); len(change.Lost) != crowdDead || ranges.Count(share)-want > 1 {
+		tb.Fatalf("%d ranks were lost, and this one's share is %d blocks", len(change.Lost), ranges.Count(share))
+	}
+	do("load", func() error {
+		return store.Load(ctx, share, func(bytes uint64) ([]byte, error) { return data[:bytes], nil })
+	})
+	do("repair", func() error { return store.Repair(ctx) })
+	if stats := store.Stats(); stats.Sent == 0 || stats.Remote == 0 || stats.Repaired == 0 {
+		tb.Fatalf("the rank has moved %+v", stats.Traffic)
+	}
 }
 
-type soloAgreement uint16
-
-func (soloAgreement) Test() (bool, error)                    { return true, nil }
-func (a soloAgreement) Wait(context.Context) (uint16, error) { return uint16(a), nil }
-
-func (*soloComm) StartAgree(flags uint16) (fabric.Agreement, error) { return soloAgreement(flags), nil }
-
-type soloExchange struct{ fabric.Exchange }
-
-func (soloExchange) Test() (bool, error)        { return true, nil }
-func (soloExchange) Wait(context.Context) error { return nil }
-
-func (*soloComm) StartExchange(int, []fabric.Message) (fabric.Exchange, error) {
-	return soloExchange{}, nil
-}
-
-type soloWindow struct{ fabric.Window }
-
-func (soloWindow) Get(context.Context, []fabric.Access) error { return nil }
-func (soloWindow) Sync() error                                { return nil }
-func (soloWindow) Immediate(int) bool                         { return false }
-func (soloWindow) SetTimeLimit(time.Duration)                 {}
-
-func (*soloComm) Expose(context.Context, []byte) (fabric.Window, error) { return soloWindow{}, nil }
-
-var crowdData = make([]byte, crowdBlock*crowdBlocks)
-
-func crowdShare(rank int) []replica.Blocks {
-	return []replica.Blocks{{First: uint64(rank) * crowdBlocks, Data: crowdData}}
-}
-
-// BenchmarkOneRankOfMany reports the processor time of each call on one rank of
-// 24,576, without checksums and copies, which do not depend on the rank count.
+// BenchmarkOneRankOfMany reports the median time of each call on one rank of
+// 24,576. It leaves out checksums and copies, which do not depend on the rank count.
 func BenchmarkOneRankOfMany(b *testing.B) {
-	arena, err := unix.Mmap(-1, 0, 2<<30, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE|unix.MAP_NORESERVE)
-	if err != nil {
-		b.Fatal(err)
-	}
-	b.Cleanup(func() { _ = unix.Munmap(arena) })
-	ctx, host, world := context.Background(), &solo{arena: arena}, make([]int, crowd)
-	for id := range world {
-		world[id] = id
-	}
-	times := map[string][]time.Duration{}
-	measure := func(name string, call func() error) {
-		host.faking = 0
-		start := time.Now()
-		if err := call(); err != nil {
-			b.Fatal(name, ": ", err)
-		}
-		times[name] = append(times[name], time.Since(start)-host.faking)
-	}
-	for b.Loop() {
-		var (
-			store  *Store
-			change Change
-		)
-		submit := func() error {
-			_, err := store.Submit(ctx, crowdShare(soloist)...)
-			return err
-		}
-		measure("open", func() (err error) {
-			store, err = Open(host, &soloComm{host: host, members: world, rank: soloist}, Config{BlockSize: crowdBlock, NoChecksums: true})
-			return err
+	for _, c := range []struct {
+		name  string
+		job   soloJob
+		facts fabric.Facts
+	}{
+		{"plain", inParts, fabric.Facts{}},
+		{"pinned", inParts, fabric.Facts{Pins: true}},
+		{"resident", inParts, fabric.Facts{Job: "job"}},
+		{"tiles", inTiles, fabric.Facts{}},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			host, times := newSolo(b, c.facts), map[string][]time.Duration{}
+			for b.Loop() {
+				c.job.run(b, host, func(name string, call func() error) {
+					host.faking = 0
+					start := time.Now()
+					if err := call(); err != nil {
+						b.Fatal(name, ": ", err)
+					}
+					times[name] = append(times[name], time.Since(start)-host.faking)
+				})
+			}
+			for name, list := range times {
+				slices.Sort(list)
+				b.ReportMetric(list[len(list)/2].Seconds()*1e3, "ms/"+name)
+			}
 		})
-		measure("first-submit", submit)
-		for range 5 {
-			measure("steady-submit", submit)
-		}
-		measure("recover", func() (err error) {
-			change, err = store.Recover(ctx)
-			return err
-		})
-		if len(change.Lost) != crowdDead || len(change.ShareOf(store)) == 0 {
-			b.Fatalf("%d ranks were lost, and this one's share is %v", len(change.Lost), change.ShareOf(store))
-		}
-		measure("load", func() error {
-			return store.Load(ctx, change.ShareOf(store), func(bytes uint64) ([]byte, error) { return crowdData[:bytes], nil })
-		})
-		measure("repair", func() error { return store.Repair(ctx) })
 	}
-	for name, list := range times {
-		slices.Sort(list)
-		b.ReportMetric(list[len(list)/2].Seconds()*1e3, "ms/"+name)
+}
+
+// What a call allocates shows a table that has come back, and unlike a time it is the same on any machine.
+func TestOneRankOfManyAllocatesLittle(t *testing.T) {
+	const MiB = 1 << 20
+	for name, c := range map[string]struct {
+		job   soloJob
+		facts fabric.Facts
+		most  map[string]uint64
+	}{
+		"parts":    {inParts, fabric.Facts{}, map[string]uint64{"open": 8 * MiB, "first-submit": 4 * MiB, "steady-submit": MiB / 2, "recover": 4 * MiB, "load": 4096, "repair": 4 * MiB}},
+		"resident": {inParts, fabric.Facts{Job: "job"}, map[string]uint64{"steady-submit": MiB / 2}},
+		"tiles":    {inTiles, fabric.Facts{}, map[string]uint64{"open": 8 * MiB, "first-submit": 80 * MiB, "steady-submit": 48 * MiB, "recover": 24 * MiB, "load": 4 * MiB, "repair": 4 * MiB}},
+	} {
+		c.job.run(t, newSolo(t, c.facts), func(call string, do func() error) {
+			var before, after runtime.MemStats
+			runtime.ReadMemStats(&before)
+			if err := do(); err != nil {
+				t.Fatal(call, ": ", err)
+			}
+			runtime.ReadMemStats(&after)
+			bytes := after.TotalAlloc - before.TotalAlloc
+			t.Logf("%s, %s: %.2f MiB", name, call, float64(bytes)/MiB)
+			if most, bounded := c.most[call]; bounded && bytes > most {
+				t.Errorf("%s, %s: allocates %d bytes, want at most %d", name, call, bytes, most)
+			}
+		})
 	}
 }
