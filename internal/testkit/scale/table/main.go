@@ -21,7 +21,7 @@ import (
 const (
 	defaultRange, defaultOpen = 256 << 10, 1024
 	// mostParcels is how many the ranks of a large submit may send together.
-	mostParcels = 2 << 20
+	mostParcels = 1 << 20
 )
 
 func main() {
@@ -30,7 +30,7 @@ func main() {
 	pflag.IntVar(&job.RanksPerNode, "ranks-per-node", 16, "ranks that share a link, and die together")
 	pflag.IntVar(&job.Spares, "spares", 0, "spare ranks, at most those of a node")
 	pflag.IntVar(&job.Replicas, "replicas", 4, "copies of each block")
-	small := pflag.Int("mib", 16, "MiB a rank in the table of calls; 0 leaves it out")
+	small := pflag.Int("mib", 8, "MiB a rank in the table of calls; 0 leaves it out")
 	large := pflag.Int("large-mib", 256, "MiB a rank in the table of one large submit; 0 leaves it out")
 	pflag.Parse()
 	debug.SetGCPercent(10) // nearly all of the heap is tables that last
