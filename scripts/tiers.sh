@@ -16,6 +16,10 @@ node_loss='Test.*NodeLoss.*'
 slurm='Test.*Slurm.*'
 # Tests with these in their names belong to one tier each.
 apart='NodeLoss|Slurm'
+# These show nothing about an MPI that the others do not, so one MPI is enough,
+anywhere='ExplainsMistakes|Usage|BadInput|TypedCommandLines|DashIs|TestBench(Keeps|Sweeps|Says)|IQTree|Fewer(Points|Vertices)|OnGenerated'
+# and for these, one with ULFM and one without.
+either='TestPagerank|TestPhylo|TestDrill(Spares|Spills|FallsBack|ByRestart|OneByOne|Takes|Speaks|Shows)|MoreThan2GiB|TenThousand|TestRandom|WithoutAResident'
 
 # One MPI job keeps several cores busy, but spends much of its time starting.
 cores=$(getconf _NPROCESSORS_ONLN)
@@ -27,6 +31,23 @@ part() {
 	local began=$SECONDS
 	"${@:2}" || part_failed=1
 	echo "-- $1: $((SECONDS - began)) s"
+}
+
+# together FUNCTION... runs some at once, and then shows the output of each. It is
+# for tests that mostly wait.
+together() {
+	local logs job
+	local -A pids
+	logs=$(mktemp -d)
+	for job; do
+		("$job" && exit "$part_failed") >"$logs/$job" 2>&1 &
+		pids[$job]=$!
+	done
+	for job; do
+		wait "${pids[$job]}" || part_failed=1
+		cat "$logs/$job"
+	done
+	rm -r "$logs"
 }
 
 # go_test ARGUMENT... builds with the MPI that the command in "on" gives it. It never
@@ -88,7 +109,7 @@ on_debian() {
 tier_sim() {
 	export CGO_ENABLED=0
 	on=(env)
-	[[ ! -x $scripts/test-sim ]] || part "the simulator" "$scripts/test-sim"
+	part "the simulator" "$scripts/test-sim"
 	# shellcheck disable=SC2046
 	part "the other packages without cgo" go_test $(packages pure)
 }
@@ -108,7 +129,7 @@ tier_ulfm() {
 		echo "the host's MPI has ULFM, so test-host has run these tests"
 		return
 	fi
-	go_test_picked "$deaths" -- -short -skip "$apart"
+	go_test_picked "$deaths" -- -short -skip "$apart|$anywhere"
 }
 
 tier_long() {
@@ -118,22 +139,30 @@ tier_long() {
 
 tier_mpich() {
 	on_debian mpich
-	part "the bindings and the store" go_test ./rma ./engine -short -skip "$apart"
+	part "the bindings and the store" go_test ./rma ./engine -short -skip "$apart|$either"
 	part "go vet -tags mpich, with pkg-config" go vet -tags mpich ./rma ./cmd/librmastore ./cmd/rmastore/internal/bench/bare
-	part "TAGS=mpich" go_test ./internal/testkit/releasetest -run 'TestMake/(demo|install)'
+	part "TAGS=mpich" go_test ./internal/testkit/releasetest -run TestMake/demo
 }
 
 tier_cluster() {
 	((EUID == 0)) || unavailable "hosts are made of namespaces, which needs root"
-	"$scripts/install-packages" slurm
+	"$scripts/install-packages" slurm build openmpi mpich test
+	"$scripts/with-ompi5" true
+	"$scripts/with-mpi" --prepare intel
+	together cluster_on_open_mpi cluster_on_hydra
+}
+
+cluster_on_open_mpi() {
 	on_debian
 	part "Debian's Open MPI" go_test_picked "$node_loss|$slurm" --
+	test_flags+=(-exec "'$scripts/with-ompi5'")
+	part "Open MPI 5" go_test_picked "$node_loss" -- -short -skip Slurm
+	part "Open MPI 5: the launcher" go_test ./internal/launch -short -skip "$apart"
+}
+
+cluster_on_hydra() {
 	on_debian mpich
-	part "Debian's MPICH" go_test_picked "$node_loss|$root" -- -short -skip Slurm
-	on_debian
-	"$scripts/with-ompi5" true
-	part "Open MPI 5" go_test_picked "$node_loss|$root" -- -short -skip Slurm -exec "'$scripts/with-ompi5'"
-	"$scripts/with-mpi" --prepare intel
+	part "Debian's MPICH" go_test_picked "$node_loss|$root" -- -short -skip "Slurm|$either"
 	on=("$scripts/with-mpi" intel)
 	part "Intel MPI" go_test_picked "$node_loss" -- -short -skip Slurm
 }
@@ -151,7 +180,7 @@ tier_conda() {
 			with_ci go_test ./internal/testkit/releasetest -run "TestMake/(demo|install)${also[$name]:-}"
 		[[ $name == openmpi5 || $name == mpich5 ]] || continue
 		# shellcheck disable=SC2046
-		part "$name: the short tests" go_test $(packages mpi) -short -skip "$apart"
+		part "$name: the short tests" go_test $(packages mpi) -short -skip "$apart|$anywhere|$either"
 	done
 }
 
