@@ -200,9 +200,9 @@ func (s *settings) openMPIRanks(major int) {
 	case shm || tcp && major >= 5:
 		s.mca("osc", "^ucx")
 	case tcp:
-		s.mca("osc", "pt2pt")
+		s.pt2pt("pt2pt")
 	case major < 5 && !s.machine.rdma:
-		s.mca("osc", "sm,pt2pt")
+		s.pt2pt("sm,pt2pt")
 	}
 	if s.crowded() {
 		s.mca("mpi_yield_when_idle", "1")
@@ -214,6 +214,15 @@ func (s *settings) openMPIRanks(major int) {
 		for _, component := range []string{"osc_sm", "osc_rdma", "btl_" + shmBTL} {
 			s.mca(component+"_backing_directory", s.scratch)
 		}
+	}
+}
+
+// pt2pt selects osc components among which is that one. It refuses
+// MPI_THREAD_MULTIPLE, which mpi4py asks for unless told otherwise.
+func (s *settings) pt2pt(components string) {
+	s.mca("osc", components)
+	if !s.job.setsMCA("osc") {
+		s.setenv("MPI4PY_RC_THREAD_LEVEL", "serialized")
 	}
 }
 

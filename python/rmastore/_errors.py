@@ -147,6 +147,11 @@ def error_of(code: int, *, everywhere: bool = False) -> Error:
     """Return the exception for the call that has just failed on this thread."""
     message = lib.rmastore_message().decode(errors="replace")
     message = re.sub(r"code \d+ was given to rmastore_(agree|settle)", "a rank had an exception", message)
+    if "MPI_ERR_WIN" in message and MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+        message += (
+            ". Over TCP, Open MPI 4 makes windows only with --mca osc pt2pt, and not at the thread level"
+            " that mpi4py asks for: set MPI4PY_RC_THREAD_LEVEL=serialized on all ranks"
+        )
     error = _CLASSES.get(code, Error)(message)
     error._everywhere = everywhere and code != ThreadError.code
     if isinstance(error, LostError):

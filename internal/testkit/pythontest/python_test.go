@@ -58,6 +58,18 @@ func TestUncaughtExceptionEndsTheJob(t *testing.T) {
 	}
 }
 
+// TestHeatNodeLoss shows that the advice works.
+func TestTheThreadLevelIsBlamed(t *testing.T) {
+	if l := mpitest.Launcher(t); l.Kind != launch.OpenMPI || l.Major != 4 {
+		t.Skip("only Open MPI 4 refuses the level")
+	}
+	t.Setenv("RMASTORE_TRANSPORT", "tcp")
+	t.Setenv("MPI4PY_RC_THREAD_LEVEL", "multiple")
+	if result, output := launchTests(t, 2, "deaths.py", "uncaught"); !strings.Contains(output, "set MPI4PY_RC_THREAD_LEVEL=serialized") {
+		t.Errorf("%v\n%s", result, output)
+	}
+}
+
 func TestAnotherMPIIsRefused(t *testing.T) {
 	if os.Getenv("RMASTORE_TEST_MPI") != "" || mpitest.Launcher(t).ULFM {
 		t.Skip("needs both of Debian's MPIs")
