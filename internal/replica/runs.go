@@ -23,8 +23,8 @@ type Blocks struct {
 	Err error
 }
 
-// A Run is one [Blocks] as other ranks learn of it, or several of one size at
-// even distances, such as the rows of a tile.
+// A Run is one [Blocks] as other ranks learn of it, or short ones that follow each
+// other, or several of one size at even distances, such as the rows of a tile.
 type Run struct {
 	Range         // the first row
 	Bytes  uint64 // of each row
@@ -69,11 +69,17 @@ func tallyOf(row Range) Tally {
 type Contribution struct {
 	Runs   []Run
 	blocks []Blocks // one for each row of the runs
+	// pieces has all the blocks of each joined run, by its row.
+	pieces map[int][]Blocks
 }
 
 // Describe checks this rank's blocks, and returns those that are not empty.
 func Describe(blocks []Blocks, blockSize int) (Contribution, error) {
-	c, empties := Contribution{blocks: blocks}, false
+	var (
+		c       = Contribution{blocks: blocks[:0:0]}
+		intact  = true // c.blocks is the start of blocks, which need no copy
+		chained int    // how many blocks before b are joined to it
+	)
 	for i := range blocks {
 		b := &blocks[i]
 		count, err := b.count(blockSize)
@@ -92,15 +98,34 @@ func Describe(blocks []Blocks, blockSize int) (Contribution, error) {
 		regular := blockSize != VariableSize && len(b.Data)%blockSize == 0
 		switch last := len(c.Runs) - 1; {
 		case count == 0:
-			empties = true
-		case last < 0 || !regular || !c.Runs[last].extend(run):
+			intact = false
+			continue
+		case i+1 < len(blocks) && blocks[i+1].First == run.End() && b.joinable(blockSize) && blocks[i+1].joinable(blockSize):
+			intact, chained = false, chained+1
+			continue
+		case chained > 0:
+			c.join(blocks[i-chained:i+1], run.End(), blockSize)
+			chained = 0
+		case last < 0 || !regular || c.pieces[len(c.blocks)-1] != nil || !c.Runs[last].extend(run):
 			c.Runs = append(c.Runs, run)
 		}
-	}
-	if empties {
-		c.blocks = slices.DeleteFunc(slices.Clone(blocks), func(b Blocks) bool { return len(b.Data)+len(b.Sizes) == 0 })
+		if intact {
+			c.blocks = blocks[: i+1 : i+1]
+		} else {
+			c.blocks = append(c.blocks, *b)
+		}
 	}
 	return c, nil
+}
+
+// join adds one run for consecutive blocks, as the next row.
+func (c *Contribution) join(pieces []Blocks, end uint64, blockSize int) {
+	if c.pieces == nil {
+		c.pieces = map[int][]Blocks{}
+	}
+	first := pieces[0].First
+	c.pieces[len(c.blocks)] = pieces
+	c.Runs = append(c.Runs, Run{Range: Range{First: first, Count: end - first}, Bytes: (end - first) * uint64(blockSize), Rows: 1})
 }
 
 // Tally is this rank's part of the sum.

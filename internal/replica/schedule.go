@@ -24,6 +24,9 @@ type schedule struct {
 	// links is the manifests in their common order. This rank's to itself is both
 	// a send and a receive, and comes first.
 	links []link
+	// See staging.
+	scratch []byte
+	staged  map[*parcel][]byte
 }
 
 // A parcel is bytes of one segment that fall in one range: a part of a row, or a

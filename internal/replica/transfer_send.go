@@ -17,6 +17,7 @@ import (
 type supply struct {
 	*segment
 	blocks []Blocks // by row
+	pieces []Blocks // if its one row is joined
 	made   []byte   // unless they are the caller's
 
 	changed    []Range // of one row, merged
@@ -26,6 +27,8 @@ type supply struct {
 func newSupply(s *segment, mine Contribution) supply {
 	from := supply{segment: s, blocks: mine.blocks[s.blocks:], changedRow: -1}
 	switch s.source {
+	case fromData:
+		from.pieces = mine.pieces[s.blocks]
 	case zeros:
 		from.made = make([]byte, s.bytes)
 	case fromSizes:
@@ -39,9 +42,15 @@ func newSupply(s *segment, mine Contribution) supply {
 	return from
 }
 
-// data returns a parcel's bytes: in place, unless it is a bundle.
-func (s *supply) data(p *parcel) []byte {
+// data returns a parcel's bytes: in place, unless it is a bundle. It returns nil
+// if they must be gathered from several pieces.
+func (s *supply) data(v *Version, p *parcel) []byte {
 	switch {
+	case s.pieces != nil:
+		if c := seek(s.pieces, p.skip, v.unit); uint64(len(c.piece)) >= p.bytes() {
+			return c.piece[:p.bytes()]
+		}
+		return nil
 	case s.source != fromData:
 		return s.made[p.skip:][:p.bytes()]
 	case p.rows == 1:
@@ -101,7 +110,7 @@ func (t *Transfer) outgoing(mine Contribution) (failure error) {
 		sums = sums[:0]
 		if changed {
 			var err error
-			sums, err = t.deliver(copies, loads, sums)
+			sums, err = t.deliver(&from, copies, loads, sums)
 			failure = cmp.Or(failure, err)
 		}
 		for c := range copies {
@@ -114,7 +123,7 @@ func (t *Transfer) outgoing(mine Contribution) (failure error) {
 
 // deliver writes those copies of a parcel that are a plain copy away, marks
 // them byPut, and appends the parcel's checksums to sums.
-func (t *Transfer) deliver(copies []parcel, loads []load, sums []byte) (_ []byte, err error) {
+func (t *Transfer) deliver(from *supply, copies []parcel, loads []load, sums []byte) (_ []byte, err error) {
 	v, window, p, data := t.version, t.site.Window, &copies[0], loads[0].data
 	var own []byte // the parcel's place in this rank's slot
 	t.puts = t.puts[:0]
@@ -133,7 +142,22 @@ func (t *Transfer) deliver(copies []parcel, loads []load, sums []byte) (_ []byte
 	}
 	lo, hi := v.whole(p)
 	offset, head, tail := p.id*v.rangeBytes+lo, lo-p.lo, hi-p.lo
-	if own != nil {
+	summed := own != nil || data == nil
+	if data == nil {
+		if data = own; own == nil {
+			data = t.plan.staging(p, len(t.puts) < len(copies))
+		}
+		c := seek(from.pieces, p.skip, v.unit)
+		c.read(data[:head])
+		sums = c.readSums(sums, data[head:tail], offset, v.ID)
+		c.read(data[tail:])
+		for i := range loads {
+			loads[i].data = data
+		}
+		for i := range t.puts {
+			t.puts[i].Data = data
+		}
+	} else if own != nil {
 		copy(own, data[:head])
 		sums = appendSums(sums, own[head:], data[head:tail], offset, v.ID)
 		copy(own[tail:], data[tail:])
@@ -141,13 +165,14 @@ func (t *Transfer) deliver(copies []parcel, loads []load, sums []byte) (_ []byte
 	if len(t.puts) > 0 {
 		err = window.Put(t.puts)
 	}
-	if own == nil {
+	if !summed {
 		sums = appendSums(sums, nil, data[head:tail], offset, v.ID)
 	}
 	return sums, err
 }
 
-// changed reports whether a parcel must be sent, and if so returns its bytes.
+// changed reports whether a parcel must be sent, and if so returns its bytes,
+// or nil if they are yet to be gathered.
 func (t *Transfer) changed(from *supply, p *parcel) ([]byte, bool) {
 	v := t.version
 	at, now := p.id*v.rangeBytes+p.lo, digest{shape: shape{p.hi - p.lo, p.rows, p.stride}}
@@ -162,9 +187,14 @@ func (t *Transfer) changed(from *supply, p *parcel) ([]byte, bool) {
 			return nil, false
 		}
 	}
-	data := from.data(p)
+	data := from.data(v, p)
 	if !t.detect {
 		return data, true
+	}
+	if data == nil {
+		data = t.plan.staging(p, true)
+		c := seek(from.pieces, p.skip, v.unit)
+		c.read(data)
 	}
 	now.hash = xxh3.Hash128(data)
 	v.digests[at] = now
