@@ -139,7 +139,7 @@ func (c *Checkpoint) discard() error {
 		store = c.state.Leave
 	}
 	first := c.Comm().Rank() == 0
-	finished[c.settings.place]++
+	finished[c.settings.place] = c.settings.earlier + 1
 	err := c.close(store)
 	if dir, static := c.settings.store.SpillDir, c.settings.inputConfig().SpillDir; first && dir != "" {
 		failure := spill.Clear(dir)

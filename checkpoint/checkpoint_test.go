@@ -3,6 +3,7 @@ package checkpoint_test
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -29,9 +30,12 @@ func TestRegions(t *testing.T) {
 			play   func(*testing.T, *series)
 			spills bool
 		}{
-			{randomRegions, false}, {randomRegions, true}, {anyRankCount, true}, {misfits, false}, {mistakes, false}, {streams, true},
-			{staticInput, true}, {intervals, false}, {signals, true}, {finishing, true}, {badPlaces, true}, {format1, true}, {loop, true},
+			{randomRegions, false}, {anyRankCount, true}, {signals, true}, {randomRegions, true}, {misfits, false}, {mistakes, false}, {streams, true},
+			{staticInput, true}, {intervals, false}, {finishing, true}, {badPlaces, true}, {format1, true}, {loop, true},
 		} {
+			if testing.Short() && i >= 3 {
+				break // the rest do not depend on the MPI
+			}
 			scenario.play(t, newSeries(t, world, dir, fmt.Sprint("scenario", i), scenario.spills))
 		}
 	})
@@ -40,6 +44,7 @@ func TestRegions(t *testing.T) {
 // Regions of every kind and size, some empty, in a different order on each rank and in each job.
 func randomRegions(t *testing.T, s *series) {
 	const names = 24
+	s.options.Store.Replicas = 2 // so that a rank holds only some of what it saves
 	size := func(seed ...any) int {
 		b := noise(3, seed...)
 		return []int{0, 1 + int(b[1]), 4000 + int(b[1]), 300 * int(b[1])}[b[0]%4] + int(b[2])*int(b[0]%4/3)
@@ -79,9 +84,12 @@ func randomRegions(t *testing.T, s *series) {
 					}
 					memory[name] = data
 				}
-				must(t, c.Save(t.Context()))
+				// With a context that cannot end, the store may put where it would send.
+				s.warned = generation == 2*job+2
+				if err := c.Save([]context.Context{context.Background(), t.Context()}[job%2]); errors.Is(err, ErrStopped) != s.warned {
+					t.Fatal(err)
+				}
 			}
-			s.leave(c)
 		})
 	}
 }
@@ -355,15 +363,15 @@ func finishing(t *testing.T, s *series) {
 	dir := s.options.Store.SpillDir
 	s.options.SpillEvery = time.Nanosecond
 	s.job(ranks, func(c *Checkpoint, _ int) {
-		c.Protect("x", Value(new(int)).Static())
+		c.Protect("x", Value(new(int)).Static().Shared())
 		must(t, c.Save(t.Context()))
 	})
 	s.said("starting from the beginning")
-	s.job(ranks, func(c *Checkpoint, _ int) {
+	s.job(ranks-1, func(c *Checkpoint, _ int) { // the last rank does not learn that it has finished
 		if !c.Restarting() {
 			t.Error("the spill in the background is missing")
 		}
-		c.Protect("x", Value(new(int)).Static())
+		c.Protect("x", Value(new(int)).Static().Shared())
 		must(t, c.Save(t.Context()))
 		must(t, c.Finish(t.Context()))
 	})

@@ -60,6 +60,7 @@ const (
 	fieldJob
 	fieldAttempt
 	fieldLineage
+	fieldFinished
 	fields
 )
 
@@ -74,6 +75,7 @@ type settings struct {
 	mtbf, spillEvery time.Duration
 	store            engine.Config
 	place            place
+	earlier          int     // computations that rank 0 has finished there
 	lineage          lineage // for a job that starts from the beginning
 	durable          bool    // whether a checkpoint can outlive the job
 	supervised       bool    // whether "rmastore run" restarts the job, and removes its resident copies
@@ -99,6 +101,7 @@ func agreeOn(ctx context.Context, comm *rma.Comm, o Options) (settings, error) {
 		for i, name := range variables {
 			text[i] = cmp.Or(os.Getenv(name), text[i])
 		}
+		text[fieldFinished] = strconv.Itoa(finished[place{text[fieldSpillDir], o.Store.Resident}])
 		mine = []byte(strings.Join(text[:], "\x00"))
 	}
 	all, err := rma.Allgather(ctx, comm, mine)
@@ -137,8 +140,8 @@ func parse(text []string, store engine.Config) (s settings, err error) {
 
 	store.BlockSize, store.SpillDir = 1, text[fieldSpillDir]
 	s.place = place{store.SpillDir, store.Resident}
-	if n := finished[s.place]; n > 0 {
-		suffix := fmt.Sprint("computation-", n+1)
+	if s.earlier, _ = strconv.Atoi(text[fieldFinished]); s.earlier > 0 { // which agreeOn wrote
+		suffix := fmt.Sprint("computation-", s.earlier+1)
 		if store.SpillDir != "" {
 			store.SpillDir = filepath.Join(store.SpillDir, suffix)
 		}

@@ -12,9 +12,9 @@ import (
 	"github.com/rmastore/rmastore/rma"
 )
 
-// A region below packBytes is copied into one buffer with the others like it,
-// which costs less than a run of its own.
-const packBytes = 4096
+// Regions below smallBytes lie together. The store joins short runs that follow
+// each other, and the large ones keep their alignment.
+const smallBytes = 256 << 10
 
 // A shape is what a plan depends on, of one region on one rank. Its range is
 // the region's place in its array, or else starts at 0.
@@ -136,13 +136,10 @@ func arrayBytes(members []member) (end uint64, err error) {
 // directory and the trailer.
 type plan struct {
 	shapes  []shape
-	spots   []spot
-	packed  []byte // this rank's small regions, and its table
-	packAt  uint64
-	index   []byte // on rank 0: all from the common table on, but for the trailer
-	indexAt uint64
+	runs    []engine.Blocks // this rank's regions by position, its table, and on rank 0 the rest
+	sources []int           // the shape of each run that is a region
+	index   []byte          // on rank 0: all from the common table on, but for the trailer
 	trailer trailer
-	runs    []engine.Blocks // scratch
 }
 
 // A spot is how a rank saves one of its regions, and where.
@@ -154,27 +151,28 @@ type spot struct {
 type how byte
 
 const (
-	skipped  how = iota // it is empty, another rank saves it, or another store has it
-	inArray             // as a run, in its array
-	asRun               // as a run, among the rank's large regions
-	inBuffer            // packed
+	skipped how = iota // it is empty, another rank saves it, or another store has it
+	inArray
+	amongLarge
+	amongSmall
 )
 
 // newPlan lays the regions out. elsewhere is the class of those that the version
 // only lists, or 0. It is collective.
 func newPlan(ctx context.Context, comm *rma.Comm, shapes []shape, elsewhere class) (*plan, error) {
-	p := &plan{shapes: slices.Clone(shapes), spots: make([]spot, len(shapes)), trailer: trailer{Ranks: uint64(comm.Size())}}
+	p := &plan{shapes: slices.Clone(shapes), trailer: trailer{Ranks: uint64(comm.Size())}}
 	const large, small, table, flags = 0, 1, 2, 3
 	var mine [4]uint64
+	spots := make([]spot, len(shapes))
 	for i, s := range shapes {
 		switch {
 		case s.Count == 0 || s.class&elsewhere != 0 || s.class.kind() == shared && comm.Rank() != 0:
 		case s.class.kind() == part:
-			p.spots[i].how = inArray
-		case s.Count >= packBytes:
-			p.spots[i], mine[large] = spot{asRun, mine[large]}, mine[large]+s.Count
+			spots[i].how = inArray
+		case s.Count >= smallBytes:
+			spots[i], mine[large] = spot{amongLarge, mine[large]}, mine[large]+s.Count
 		default:
-			p.spots[i], mine[small] = spot{inBuffer, mine[small]}, mine[small]+s.Count
+			spots[i], mine[small] = spot{amongSmall, mine[small]}, mine[small]+s.Count
 		}
 		if !s.class.common() {
 			mine[table] += entryBytes + uint64(len(s.name))
@@ -195,7 +193,7 @@ func newPlan(ctx context.Context, comm *rma.Comm, shapes []shape, elsewhere clas
 		return nil, fmt.Errorf("%w: %w", engine.ErrInvalid, err)
 	}
 
-	var at, largeAt uint64
+	var at, largeAt, smallAt uint64
 	for i, whole := range wholes {
 		if whole.class.kind() == part && whole.class&elsewhere == 0 {
 			wholes[i].First, at = at, at+whole.Count
@@ -210,61 +208,63 @@ func newPlan(ctx context.Context, comm *rma.Comm, shapes []shape, elsewhere clas
 	var directory []byte
 	for rank, theirs := range all {
 		if rank == comm.Rank() {
-			p.packAt = at
+			smallAt = at
 		}
 		directory = appendRange(directory, engine.Range{First: at + theirs[small], Count: theirs[table]})
 		at += theirs[small] + theirs[table]
 		p.trailer.Flags |= theirs[flags]
 	}
-	p.packed, p.indexAt = make([]byte, mine[small], mine[small]+mine[table]), at
-	p.locate(wholes, largeAt)
+	own := p.locate(spots, wholes, largeAt, smallAt)
+	p.runs = append(p.runs, engine.Blocks{First: smallAt + mine[small], Data: own})
 	if comm.Rank() == 0 {
 		for _, whole := range wholes {
 			p.index = whole.appendTo(p.index)
 		}
 		p.trailer.CommonBytes = uint64(len(p.index))
 		p.index = slices.Grow(append(p.index, directory...), trailerBytes)
+		p.runs = append(p.runs, engine.Blocks{First: at})
 	}
 	return p, nil
 }
 
-// locate turns the spots into places in the version, and enters those in this
-// rank's table, or for shared values in wholes.
-func (p *plan) locate(wholes []entry, largeAt uint64) {
+// locate turns the spots into runs, and enters their positions in this rank's
+// table, which it returns, or for shared values in wholes.
+func (p *plan) locate(spots []spot, wholes []entry, largeAt, smallAt uint64) (table []byte) {
 	for i, s := range p.shapes {
-		spot := &p.spots[i]
+		spot := &spots[i]
 		w, _ := slices.BinarySearchFunc(wholes, s.name, func(e entry, name string) int { return cmp.Compare(e.name, name) })
 		switch spot.how {
 		case inArray:
 			spot.at = wholes[w].First + s.First
-		case asRun:
+		case amongLarge:
 			spot.at += largeAt
-		case inBuffer:
-			spot.at += p.packAt
+		case amongSmall:
+			spot.at += smallAt
+		}
+		if spot.how != skipped {
+			p.sources = append(p.sources, i)
 		}
 		if s.First = spot.at; !s.class.common() {
-			p.packed = s.appendTo(p.packed)
+			table = s.appendTo(table)
 		} else if s.class.kind() == shared {
 			wholes[w].First = spot.at
 		}
 	}
+	slices.SortFunc(p.sources, func(a, b int) int { return cmp.Compare(spots[a].at, spots[b].at) })
+	for _, i := range p.sources {
+		p.runs = append(p.runs, engine.Blocks{First: spots[i].at})
+	}
+	return table
 }
 
 // blocks returns what this rank submits. memory has the plan's shapes.
 func (p *plan) blocks(memory [][]byte, lineage lineage, step uint64) []engine.Blocks {
-	p.runs = p.runs[:0]
-	for i, spot := range p.spots {
-		switch spot.how {
-		case inArray, asRun:
-			p.runs = append(p.runs, engine.Blocks{First: spot.at, Data: memory[i]})
-		case inBuffer:
-			copy(p.packed[spot.at-p.packAt:], memory[i])
-		}
+	for run, source := range p.sources {
+		p.runs[run].Data = memory[source]
 	}
-	p.runs = append(p.runs, engine.Blocks{First: p.packAt, Data: p.packed})
 	if p.index != nil {
 		p.trailer.Lineage, p.trailer.Step = lineage, step
-		p.runs = append(p.runs, engine.Blocks{First: p.indexAt, Data: p.trailer.appendTo(p.index)})
+		p.runs[len(p.runs)-1].Data = p.trailer.appendTo(p.index)
 	}
 	return p.runs
 }

@@ -77,11 +77,8 @@ func (c *Checkpoint) find(ctx context.Context) (found bool, err error) {
 
 // adopt gives an empty store the version of an earlier job.
 func (c *Checkpoint) adopt(ctx context.Context, store *engine.Store) error {
-	switch {
-	case len(store.Versions()) > 0:
+	if len(store.Versions()) > 0 {
 		return nil
-	case !c.settings.durable:
-		return engine.ErrNoVersion
 	}
 	restored, err := store.Restore(ctx)
 	for _, why := range restored.Skipped {

@@ -49,7 +49,7 @@ var buildLibrary = sync.OnceValues(func() (string, error) {
 	return dir, nil
 })
 
-func libraryDir(t *testing.T) string {
+func libraryDir(t testing.TB) string {
 	t.Helper()
 	mpitest.Launcher(t)
 	dir, err := buildLibrary()
@@ -60,7 +60,7 @@ func libraryDir(t *testing.T) string {
 }
 
 // compile builds a C or Fortran program against the library, with warnings as errors.
-func compile(t *testing.T, source string, flags ...string) string {
+func compile(t testing.TB, source string, flags ...string) string {
 	t.Helper()
 	dir := libraryDir(t)
 	args := []string{"-I.", "-pthread", source}
@@ -72,14 +72,14 @@ func compile(t *testing.T, source string, flags ...string) string {
 
 // run returns a job's output. Exactly the ranks in dies must die by SIGKILL, and
 // all others succeed.
-func run(t *testing.T, job launch.Job, dies ...int) string {
+func run(t testing.TB, job launch.Job, dies ...int) string {
 	t.Helper()
 	output, _ := runForBoth(t, job, dies...)
 	return output
 }
 
 // runForBoth also returns the job's standard error.
-func runForBoth(t *testing.T, job launch.Job, dies ...int) (output, messages string) {
+func runForBoth(t testing.TB, job launch.Job, dies ...int) (output, messages string) {
 	t.Helper()
 	if len(dies) > 0 {
 		mpitest.NeedSurvival(t)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestHeat(t *testing.T) {
+	skipIfShort(t)
 	for _, language := range []string{"c", "f90"} {
 		t.Run(language, func(t *testing.T) {
 			plain, tolerant := "../../examples/heat/plain."+language, "../../examples/heat/heat."+language
@@ -18,9 +19,7 @@ func TestHeat(t *testing.T) {
 }
 
 func TestPlainHeat(t *testing.T) {
-	if testing.Short() {
-		t.Skip("the plain versions do not use the library")
-	}
+	skipIfShort(t)
 	heattest.Undisturbed(t, mpitest.Compile(t, "../../examples/heat/plain.c"))
 	heattest.Undisturbed(t, mpitest.Compile(t, "../../examples/heat/plain.f90"))
 }

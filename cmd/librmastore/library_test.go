@@ -15,7 +15,7 @@ import (
 )
 
 func TestFeatures(t *testing.T) {
-	run(t, launch.Job{Ranks: 4, Program: []string{compile(t, "testdata/features.c"), t.TempDir()}, Env: []string{"RMASTORE_FORCE_GETS=1"}})
+	run(t, launch.Job{Ranks: 4, Program: []string{compile(t, "testdata/features.c"), t.TempDir()}})
 }
 
 func TestMistakes(t *testing.T) {

@@ -186,6 +186,7 @@ func goStats(id C.uintptr_t, out *C.rmastore_stats) C.int {
 			get_calls:      C.uint64_t(s.GetCalls),
 			get_bytes:      C.uint64_t(s.GetBytes),
 			memory_bytes:   C.uint64_t(s.MemoryBytes),
+			direct_bytes:   C.uint64_t(s.DirectBytes),
 			windows:        C.uint64_t(s.Windows),
 		}
 		for _, source := range s.Sources {

@@ -508,6 +508,9 @@ typedef struct rmastore_stats {
     uint64_t corrupt_reads; /* that failed their checksum; rmastore_scrub mends the copies */
     uint64_t memory_bytes;  /* that hold copies now */
     uint64_t windows;       /* created so far */
+    /* Read straight from the memory of a rank on this node, and not in get_bytes.
+     * RMASTORE_FORCE_GETS=1 in the environment turns such reads into gets. */
+    uint64_t direct_bytes;
 } rmastore_stats;
 
 /* Fills in the counters. Those that the library does not know become zero. */

@@ -128,6 +128,7 @@ module rmastore
     integer(c_int64_t) :: struct_size = 0
     integer(c_int64_t) :: sent_bytes = 0, local_bytes = 0, remote_bytes = 0, disk_bytes = 0, repaired_bytes = 0
     integer(c_int64_t) :: get_calls = 0, get_bytes = 0, corrupt_reads = 0, memory_bytes = 0, windows = 0
+    integer(c_int64_t) :: direct_bytes = 0
   end type
 
   interface rmastore_begin

@@ -49,7 +49,8 @@ static void versions(void) {
     CHECK(report.checked > 0 && report.mended == 0 && report.corrupt == 0);
     rmastore_stats stats = stats_of(store);
     CHECK(stats.local_bytes + stats.remote_bytes == 3 * ranks * sizeof mine + 102 * 8 && stats.remote_bytes > 0);
-    CHECK(stats.get_calls > 0 && stats.get_bytes >= stats.remote_bytes && stats.memory_bytes > 0 && stats.disk_bytes == 0);
+    CHECK((stats.get_calls > 0) == (stats.get_bytes > 0) && stats.get_bytes + stats.direct_bytes >= stats.remote_bytes);
+    CHECK(stats.memory_bytes > 0 && stats.disk_bytes == 0);
     OK(rmastore_progress());
     OK(rmastore_agree(store, RMASTORE_OK));
     FAILS(rmastore_agree(store, rank == 2 ? RMASTORE_ERR_LOST : RMASTORE_OK), OTHER, "rank 2: code 2");

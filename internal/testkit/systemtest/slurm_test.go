@@ -13,10 +13,10 @@ import (
 	"github.com/rmastore/rmastore/internal/testkit/trial"
 )
 
-// documentedScript returns the first batch script of docs/running.md.
-func documentedScript(t *testing.T) string {
+// documentedScript returns the first batch script of a page in docs.
+func documentedScript(t *testing.T, name string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../../docs/running.md")
+	page, err := os.ReadFile("../../../docs/" + name)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -25,7 +25,7 @@ func documentedScript(t *testing.T) string {
 			return block[1]
 		}
 	}
-	t.Fatal("docs/running.md has no batch script")
+	t.Fatal(name, "has no batch script")
 	return ""
 }
 
@@ -51,7 +51,7 @@ func pmi(t *testing.T) string {
 
 func TestSlurmRunsTheDocumentedScript(t *testing.T) {
 	s := newScene(t, mpitest.Slurm(t, 3, 2), 2)
-	s.submit(documentedScript(t))
+	s.submit(documentedScript(t, "running.md"))
 	s.must(s.Kill("node1"))
 	s.resumes(1, 4, "node0", "node2")
 	s.ends(trial.Finished)

@@ -12,13 +12,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rmastore/rmastore/checkpoint"
 	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/rma"
 )
 
-var _ = []any{bytes.Equal, errors.Is, fmt.Println, io.Copy, log.Fatal, os.Getenv, testing.Short, time.Now, mpitest.Run, layout.New}
+var _ = []any{bytes.Equal, errors.Is, fmt.Println, io.Copy, log.Fatal, os.Getenv, testing.Short, time.Now, mpitest.Run, layout.New, checkpoint.Run}
 
 var (
 	ctx   context.Context
