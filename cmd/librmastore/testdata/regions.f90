@@ -28,7 +28,10 @@ program regions
   call rmastore_begin(MPI_COMM_WORLD, options)
   call rmastore_protect('gaps', field(1, :, :), code)
   call check(code == RMASTORE_ERR_INVALID .and. index(rmastore_message(), 'not contiguous') > 0, 'gaps')
-  if (rank > 0) particles = [(particle(i, i), i=1, 500)]
+  if (rank > 0) allocate (particles(500))
+  do i = 1, 500*rank
+    particles(i) = particle(i, i)
+  end do
   field = cmplx(rank, 2, real64)
   title = 'eleven long'
   flag = .true.
