@@ -95,7 +95,10 @@ func TestJudgeTraffic(t *testing.T) {
 	const got = 8 << 20
 	count := func(n uint64) ports.Count { return ports.Count{Value: n, Known: true} }
 	port := func(name string, busy, idle uint64) portMeter {
-		return portMeter{name, ports.Traffic{ReceivedBytes: count(busy)}, ports.Traffic{ReceivedBytes: count(idle)}}
+		return portMeter{name, ports.Traffic{ReceivedBytes: count(busy)}, ports.Traffic{ReceivedBytes: count(idle)}, "port_rcv_data", 4}
+	}
+	inUnits := func(counter string, unit, busy uint64) []portMeter {
+		return []portMeter{{Name: "a:1", Busy: ports.Traffic{ReceivedBytes: count(busy)}, Counter: counter, UnitBytes: unit}}
 	}
 	packets := func(n uint64) portMeter {
 		return portMeter{Name: "rxe0:1", Busy: ports.Traffic{ReceivedPackets: count(n)}}
@@ -115,6 +118,9 @@ func TestJudgeTraffic(t *testing.T) {
 		"InfiniBand":      {2, 0, []portMeter{port("a:1", got*1025/1000, 300), port("b:1", 500, 0)}, Pass, Pass, "through a:1 "},
 		"two rails":       {2, 0, []portMeter{port("a:1", got/2, 0), port("b:1", got/2, 0)}, Pass, Pass, "a:1, b:1"},
 		"8-byte words":    {2, 0, []portMeter{port("a:1", got*51/100, 0)}, Pass, Fail, "8-byte words"},
+		"Omni-Path":       {2, 0, inUnits("port_rcv_data", 8, got*102/100), Pass, Pass, "8-byte words, as"},
+		"half a flit":     {2, 0, inUnits("port_rcv_data", 8, got*204/100), Pass, Fail, "4-byte words, but"},
+		"EFA":             {2, 0, inUnits("rx_bytes", 1, got*102/100), Pass, Pass, "rx_bytes counts bytes"},
 		"odd unit":        {2, 0, []portMeter{port("a:1", 4*got, 0)}, Pass, Unknown, "no known unit"},
 		"another job":     {2, 0, []portMeter{port("a:1", 2*got, got)}, Unknown, Unknown, "other traffic"},
 		"no counters":     {2, 0, []portMeter{{Name: "a:1"}}, Unknown, Fail, "stuck"},

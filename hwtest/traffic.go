@@ -26,6 +26,8 @@ type meter struct {
 type portMeter struct {
 	Name       string
 	Busy, Idle ports.Traffic
+	Counter    string // of received bytes
+	UnitBytes  uint64 // what one count of it was taken for
 }
 
 // checkTraffic finds the transport by where the bytes turn up, since MPI has no
@@ -35,10 +37,11 @@ func (s *suite) checkTraffic() error {
 		return nil
 	}
 	var active []ports.Port
+	delay := counterDelay
 	p, reads := s.job.linkRounds()[0].readBy(s.comm.Rank())
 	for _, port := range s.own.Ports {
 		if reads && port.Active {
-			active = append(active, port)
+			active, delay = append(active, port), max(delay, port.Refresh()+counterDelay)
 		}
 	}
 	// Between two meetings, every node's ports carry the same phase of the test.
@@ -46,7 +49,7 @@ func (s *suite) checkTraffic() error {
 		if err := s.meet(failure); err != nil {
 			return nil, err
 		}
-		time.Sleep(counterDelay)
+		time.Sleep(delay)
 		for _, port := range active {
 			traffic = append(traffic, port.Traffic())
 		}
@@ -77,7 +80,8 @@ func (s *suite) checkTraffic() error {
 		return err
 	}
 	for i, port := range active {
-		m.Ports = append(m.Ports, portMeter{port.String(), after[i].Since(before[i]), later[i].Since(after[i])})
+		counter, unit := port.Unit()
+		m.Ports = append(m.Ports, portMeter{port.String(), after[i].Since(before[i]), later[i].Since(after[i]), counter, unit})
 	}
 
 	var mine []meter

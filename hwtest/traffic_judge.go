@@ -5,8 +5,6 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
-
-	"github.com/rmastore/rmastore/internal/base/ports"
 )
 
 // The payload of a full packet, from the smallest InfiniBand MTU to Omni-Path's largest.
@@ -22,6 +20,8 @@ type load struct {
 	countsBytes            bool     // every port does
 	blind                  bool     // some port counts nothing
 	carriers               []string // the ports that took part
+	counter                string   // of the last of those, with its unit
+	unitBytes              float64
 }
 
 func (m meter) load() load {
@@ -33,6 +33,7 @@ func (m meter) load() load {
 		if bytes.Value > m.GotBytes/20 || !bytes.Known && packets.Value > m.GotBytes/maxPacketBytes/10 {
 			l.carriers, l.countsBytes = append(l.carriers, p.Name), l.countsBytes && bytes.Known
 			l.bytes, l.packets = l.bytes+float64(bytes.Value), l.packets+float64(packets.Value)
+			l.counter, l.unitBytes = p.Counter, float64(p.UnitBytes)
 			l.idleBytes += float64(p.Idle.ReceivedBytes.Value)
 			l.idlePackets += float64(p.Idle.ReceivedPackets.Value)
 		}
@@ -119,16 +120,24 @@ func (m meter) judgeCounters() Finding {
 		return f
 	}
 	// Headers are counted too, so a unit looks up to a quarter smaller than it is.
-	unit := got / l.bytes * ports.WordBytes
+	unit := got / l.bytes * l.unitBytes
 	about := func(bytes float64) bool { return unit > 0.75*bytes && unit < 1.05*bytes }
+	counts := func(bytes float64) string {
+		if bytes == 1 {
+			return l.counter + " counts bytes"
+		}
+		return fmt.Sprintf("%s counts %g-byte words", l.counter, bytes)
+	}
+	assumed := fmt.Sprintf(", but traces assume %g", l.unitBytes)
 	switch {
-	case about(ports.WordBytes):
-		f = pass(nameCounters, fmt.Sprintf("port_rcv_data counts %d-byte words, as traces assume; calibrated with %s of gets", ports.WordBytes, known))
-	case about(2 * ports.WordBytes):
-		f = fail(nameCounters, fmt.Sprintf("port_rcv_data counts %d-byte words, but traces assume %d", 2*ports.WordBytes, ports.WordBytes),
-			"Double the bytes that rmastore trace shows for these ports.")
+	case about(l.unitBytes):
+		f = pass(nameCounters, counts(l.unitBytes)+", as traces assume; calibrated with "+known+" of gets")
+	case about(2 * l.unitBytes):
+		f = fail(nameCounters, counts(2*l.unitBytes)+assumed, "Double the bytes that rmastore trace shows for these ports.")
+	case l.unitBytes > 1 && about(l.unitBytes/2):
+		f = fail(nameCounters, counts(l.unitBytes/2)+assumed, "Halve the bytes that rmastore trace shows for these ports.")
 	default:
-		f = unknown(nameCounters, fmt.Sprintf("port_rcv_data grew by one for every %.2f bytes, which is no known unit", unit), again)
+		f = unknown(nameCounters, fmt.Sprintf("%s grew by one for every %.2f bytes, which is no known unit", l.counter, unit), again)
 	}
 	f.Figures = map[string]float64{"bytes_per_count": unit}
 	return f

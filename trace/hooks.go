@@ -11,6 +11,7 @@ type function struct {
 	symbol string
 	hook   jobHook
 	detail uint32 // what bpf/job.c needs to find its arguments
+	op     string // of a transfer
 }
 
 const (
@@ -18,69 +19,79 @@ const (
 	largeCount = uint32(jobTransferTRANSFER_LARGE_COUNT)
 )
 
+// directRead is the call number of the store's reads that bypass MPI.
+const directRead = 0
+
 // functions is indexed by the call number in cookies and events.
 //
 // MPI_Get is an alias of PMPI_Get, or else a profiler's wrapper that calls it,
 // so probing only the PMPI_ names counts each call once. Likewise ucp_get_nbi
 // and ucp_get_nb end in ucp_get_nbx.
-var functions = []function{
-	{"PMPI_Get", jobHookHOOK_TRANSFER, 0},
-	{"PMPI_Put", jobHookHOOK_TRANSFER, 0},
-	{"PMPI_Rget", jobHookHOOK_TRANSFER, request},
-	{"PMPI_Rput", jobHookHOOK_TRANSFER, request},
-	{"PMPI_Get_c", jobHookHOOK_TRANSFER, largeCount},
-	{"PMPI_Put_c", jobHookHOOK_TRANSFER, largeCount},
-	{"PMPI_Rget_c", jobHookHOOK_TRANSFER, request | largeCount},
-	{"PMPI_Rput_c", jobHookHOOK_TRANSFER, request | largeCount},
+var functions = func() []function {
+	list := []function{directRead: {hook: jobHookHOOK_READS, op: tracereport.Read}}
+	add := func(hook jobHook, detail uint32, op string, symbols ...string) {
+		for _, symbol := range symbols {
+			list = append(list, function{symbol, hook, detail, op})
+		}
+	}
+	for _, t := range []struct {
+		name  string
+		order jobTransfer
+		op    string
+	}{
+		{"Get", jobTransferTRANSFER_GET, tracereport.Get},
+		{"Put", jobTransferTRANSFER_GET, tracereport.Put},
+		{"Accumulate", jobTransferTRANSFER_ACCUMULATE, tracereport.Accumulate},
+		{"Get_accumulate", jobTransferTRANSFER_GET_ACCUMULATE, tracereport.Accumulate},
+	} {
+		plain, withRequest := "PMPI_"+t.name, "PMPI_R"+strings.ToLower(t.name)
+		add(jobHookHOOK_TRANSFER, uint32(t.order), t.op, plain)
+		add(jobHookHOOK_TRANSFER, uint32(t.order)|request, t.op, withRequest)
+		add(jobHookHOOK_TRANSFER, uint32(t.order)|largeCount, t.op, plain+"_c")
+		add(jobHookHOOK_TRANSFER, uint32(t.order)|request|largeCount, t.op, withRequest+"_c")
+	}
+	add(jobHookHOOK_TRANSFER, uint32(jobTransferTRANSFER_FETCH_AND_OP), tracereport.Atomic, "PMPI_Fetch_and_op")
+	add(jobHookHOOK_TRANSFER, uint32(jobTransferTRANSFER_COMPARE_AND_SWAP), tracereport.Atomic, "PMPI_Compare_and_swap")
 
-	{"PMPI_Win_flush", jobHookHOOK_SYNC, uint32(jobSyncSYNC_TARGET_WINDOW)},
-	{"PMPI_Win_flush_local", jobHookHOOK_SYNC, uint32(jobSyncSYNC_TARGET_WINDOW)},
-	{"PMPI_Win_unlock", jobHookHOOK_SYNC, uint32(jobSyncSYNC_TARGET_WINDOW)},
-	{"PMPI_Win_flush_all", jobHookHOOK_SYNC, uint32(jobSyncSYNC_WINDOW)},
-	{"PMPI_Win_flush_local_all", jobHookHOOK_SYNC, uint32(jobSyncSYNC_WINDOW)},
-	{"PMPI_Win_unlock_all", jobHookHOOK_SYNC, uint32(jobSyncSYNC_WINDOW)},
-	{"PMPI_Win_complete", jobHookHOOK_SYNC, uint32(jobSyncSYNC_WINDOW)},
-	{"PMPI_Win_fence", jobHookHOOK_SYNC, uint32(jobSyncSYNC_ASSERT_WINDOW)},
+	add(jobHookHOOK_SYNC, uint32(jobSyncSYNC_TARGET_WINDOW), "", "PMPI_Win_flush", "PMPI_Win_flush_local", "PMPI_Win_unlock")
+	add(jobHookHOOK_SYNC, uint32(jobSyncSYNC_WINDOW), "",
+		"PMPI_Win_flush_all", "PMPI_Win_flush_local_all", "PMPI_Win_unlock_all", "PMPI_Win_complete")
+	add(jobHookHOOK_SYNC, uint32(jobSyncSYNC_ASSERT_WINDOW), "", "PMPI_Win_fence")
+	add(jobHookHOOK_WAIT, uint32(jobWaitWAIT_ONE), "", "PMPI_Wait", "PMPI_Test")
+	add(jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY), "",
+		"PMPI_Waitall", "PMPI_Waitany", "PMPI_Waitsome", "PMPI_Testall", "PMPI_Testany", "PMPI_Testsome")
+	add(jobHookHOOK_REQUEST_FREE, 0, "", "PMPI_Request_free")
 
-	{"PMPI_Wait", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ONE)},
-	{"PMPI_Test", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ONE)},
-	{"PMPI_Waitall", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-	{"PMPI_Waitany", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-	{"PMPI_Waitsome", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-	{"PMPI_Testall", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-	{"PMPI_Testany", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-	{"PMPI_Testsome", jobHookHOOK_WAIT, uint32(jobWaitWAIT_ARRAY)},
-
-	{"ucp_get_nbx", jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_THIRD)},
-	{"ucp_put_nbx", jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_THIRD)},
-	{"psm2_am_request_short", jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_SIXTH)},
-	{"psm2_mq_isend2", jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_SIXTH_32)},
-	{"psm2_mq_send2", jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_SIXTH_32)},
+	add(jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_THIRD), "", "ucp_get_nbx", "ucp_put_nbx")
+	add(jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_SIXTH), "", "psm2_am_request_short")
+	add(jobHookHOOK_TRANSPORT, uint32(jobLengthLENGTH_SIXTH_32), "", "psm2_mq_isend2", "psm2_mq_send2")
 
 	// The dynamic loader calls this for debuggers whenever it maps a library.
-	{"_dl_debug_state", jobHookHOOK_LOADER, 0},
-}
+	add(jobHookHOOK_LOADER, 0, "", "_dl_debug_state")
+	return list
+}()
 
 // layerOf gives the layer of the hooks whose hits are reported.
 var layerOf = map[jobHook]tracereport.Layer{
 	jobHookHOOK_TRANSFER:  tracereport.MPI,
+	jobHookHOOK_READS:     tracereport.MPI,
 	jobHookHOOK_TRANSPORT: tracereport.Transport,
 	jobHookHOOK_BEGIN:     tracereport.Phases,
 }
 
-// returnHook gives the probe at the return of the calls that complete transfers.
-var returnHook = map[jobHook]jobHook{
-	jobHookHOOK_SYNC: jobHookHOOK_SYNC_RETURN,
-	jobHookHOOK_WAIT: jobHookHOOK_WAIT_RETURN,
+// onlyTimes reports whether a hook serves nothing but the timing of transfers.
+func onlyTimes(hook jobHook) bool {
+	return hook == jobHookHOOK_SYNC || hook == jobHookHOOK_WAIT || hook == jobHookHOOK_REQUEST_FREE || hook == jobHookHOOK_EXIT
+}
+
+func (f function) hasExit() bool {
+	return f.hook == jobHookHOOK_SYNC || f.hook == jobHookHOOK_WAIT || f.hook == jobHookHOOK_TRANSFER && f.detail&request != 0
 }
 
 func (f function) name() tracereport.Name {
-	name := tracereport.Name{Layer: layerOf[f.hook], Text: strings.TrimPrefix(f.symbol, "P")}
-	if f.hook == jobHookHOOK_TRANSFER {
-		name.Op = tracereport.Put
-		if strings.Contains(strings.ToLower(f.symbol), "get") {
-			name.Op = tracereport.Get
-		}
+	name := tracereport.Name{Layer: layerOf[f.hook], Text: strings.TrimPrefix(f.symbol, "P"), Op: f.op}
+	if f.hook == jobHookHOOK_READS {
+		name.Text = "direct read"
 	}
 	return name
 }

@@ -11,7 +11,6 @@ import (
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
@@ -37,7 +36,7 @@ func newJob(log *logbook, start clock, config Config) (*job, error) {
 	j := &job{log: log, timeline: newTimeline(start)}
 	// Multi-uprobe links are quicker to place and remove, and any kernel that has
 	// them also lets a probe wait for a page.
-	multi := !config.perfEvents && features.HaveBPFLinkUprobeMulti() == nil
+	multi := !config.perfEvents && haveMultiUprobes()
 	if err := j.load(multi); err != nil {
 		j.release()
 		return nil, err
@@ -59,13 +58,14 @@ func (j *job) load(multi bool) error {
 	if multi {
 		spec.Programs[jobProgOnProbe].AttachType = ebpf.AttachTraceUprobeMulti
 		spec.Programs[jobProgOnProbe].Flags |= unix.BPF_F_SLEEPABLE
+	} else {
+		neverSleep(spec.Programs[jobProgOnProbe])
 	}
 	namespace, err := pidNamespace()
 	if err != nil {
 		return err
 	}
 	err = loadPrograms(spec, map[string]any{
-		jobVarSleepable:    multi,
 		jobVarPidNamespace: namespace,
 		jobVarTracerUid:    uint32(os.Geteuid()),
 		jobVarHolding:      uint32(1),
@@ -117,12 +117,12 @@ func (j *job) launch(cmd *exec.Cmd) error {
 	return cmd.Start()
 }
 
-// adopt takes in a running process and its descendants. The kernel adds the
+// adopt takes in running processes and their descendants. The kernel adds the
 // children of members, so looking again until nothing is new misses none.
-func (j *job) adopt(root int) {
+func (j *job) adopt(roots ...int) {
 	// For each process met, whether its children are ours to find.
 	search := map[int]bool{os.Getpid(): false}
-	for fresh := []int{root}; len(fresh) > 0; {
+	for fresh := roots; len(fresh) > 0; {
 		for _, pid := range fresh {
 			err := j.objects.Job.Update(uint32(pid), jobMemberMEMBER_RUNNING, ebpf.UpdateNoExist)
 			if search[pid] = err == nil; err == nil {
@@ -132,11 +132,9 @@ func (j *job) adopt(root int) {
 			}
 		}
 		fresh = nil
-		for parent, pids := range children() {
-			for _, pid := range pids {
-				if _, met := search[pid]; search[parent] && !met {
-					fresh = append(fresh, pid)
-				}
+		for _, pid := range childrenOf(search) {
+			if _, met := search[pid]; !met {
+				fresh = append(fresh, pid)
 			}
 		}
 	}
@@ -210,7 +208,7 @@ func (j *job) finish(r *tracereport.Record) {
 	j.following.Wait()
 	j.collecting.Wait()
 
-	j.report(r)
+	j.cut(r)
 	j.release()
 }
 
@@ -224,9 +222,11 @@ func (j *job) release() {
 	_ = j.objects.Close()
 }
 
-// report numbers the processes worth showing, and gives r their figures.
-func (j *job) report(r *tracereport.Record) {
-	r.Names, r.Spans = j.timeline.names, j.timeline.spans
+// cut gives r the figures so far, at any time. All are totals since the start, but
+// for the spans: those that are over are handed out once, and the last open of
+// r.Spans are copies of those that are not. A process keeps its index.
+func (j *job) cut(r *tracereport.Record) (open int) {
+	open = j.timeline.cut(r)
 	var (
 		flow  jobFlow
 		total jobTotal
@@ -234,47 +234,67 @@ func (j *job) report(r *tracereport.Record) {
 	totals := j.objects.Totals.Iterate()
 	for totals.Next(&flow, &total) {
 		r.Flows = append(r.Flows, tracereport.Flow{
-			Process: int(flow.Process), Name: int(flow.Call), Target: int(flow.Peer), Calls: total.Calls, Bytes: total.Bytes,
+			Process: int(flow.Process), Name: int(flow.Call), Target: int(flow.Peer),
+			Calls: total.Calls, Bytes: total.Bytes, Unsized: total.Unsized,
 		})
+		r.Dropped.Sizes += total.Unsized
+		if flow.Peer == tracereport.UnknownTarget {
+			r.Dropped.Targets += total.Calls
+		}
 	}
 	if err := totals.Err(); err != nil {
 		j.log.notef("the totals are incomplete: %v", err)
 	}
+	j.prober.list(r)
+	r.Dropped.Events = readCounter(j.log, j.objects.LostEvents)
+	r.Dropped.Counts += readCounter(j.log, j.objects.LostCounts)
+	r.Dropped.Processes = readCounter(j.log, j.objects.LostProcesses)
+	return open
+}
 
-	all := j.prober.all
-	active := make([]bool, len(all))
+// list gives r the processes worth showing, and turns the ids in its flows and
+// spans into their indexes.
+func (pr *prober) list(r *tracereport.Record) {
+	pr.mu.Lock()
+	defer pr.mu.Unlock()
+	active := make([]bool, len(pr.all))
 	for _, f := range r.Flows {
 		active[f.Process] = true
 	}
 	for _, s := range r.Spans {
 		active[s.Process] = true
 	}
-	index := make([]int, len(all))
-	for id, p := range all {
+	for id, p := range pr.all {
 		if active[id] && p.late {
-			j.log.notef("some processes were probed while already running; their earlier calls are not counted")
+			pr.log.notef("some processes were probed while already running; their earlier calls are not counted")
 		}
-		if active[id] && p.hasMPI && p.Rank < 0 {
-			p.Rank = 0 // started without a launcher
+		if active[id] && p.untimed != "" {
+			pr.log.notef("%s", p.untimed)
 		}
-		if active[id] || p.hasMPI && p.Rank >= 0 && !p.forked {
-			index[id] = len(r.Processes)
-			r.Processes = append(r.Processes, p.Process)
+		if p.index < 0 && (active[id] || p.hasMPI && p.Rank >= 0 && !p.forked) {
+			p.index, pr.shown = len(pr.shown), append(pr.shown, p)
 		}
+	}
+	withMPI := 0
+	for _, p := range pr.shown {
+		if p.hasMPI {
+			withMPI++
+		}
+	}
+	for _, p := range pr.shown {
+		pr.askRank(p)
+		listed := p.Process
+		if p.hasMPI && p.Rank < 0 && withMPI == 1 {
+			listed.Rank = 0 // started without a launcher
+		} else if p.hasMPI && p.Rank < 0 {
+			pr.log.notef("the ranks of some processes are unknown, so only the job's totals include them")
+		}
+		r.Processes = append(r.Processes, listed)
 	}
 	for i := range r.Flows {
-		r.Flows[i].Process = index[r.Flows[i].Process]
+		r.Flows[i].Process = pr.all[r.Flows[i].Process].index
 	}
 	for i := range r.Spans {
-		r.Spans[i].Process = int32(index[r.Spans[i].Process])
-	}
-
-	r.Dropped.Spans = j.timeline.omitted
-	r.Dropped.Events = readCounter(j.log, j.objects.LostEvents)
-	r.Dropped.Counts += readCounter(j.log, j.objects.LostCounts)
-	r.Dropped.Processes = readCounter(j.log, j.objects.LostProcesses)
-	r.Dropped.Sizes = readCounter(j.log, j.objects.UnsizedCalls)
-	if readCounter(j.log, j.objects.UntranslatedCalls) > 0 {
-		j.log.notef("with this MPI, a target is a rank in its window's group, which may differ from its rank in MPI_COMM_WORLD")
+		r.Spans[i].Process = int32(pr.all[r.Spans[i].Process].index)
 	}
 }

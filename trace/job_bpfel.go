@@ -21,19 +21,58 @@ const (
 	jobChangeCHANGE_EXIT jobChange = 2
 )
 
+type jobChunk struct {
+	_    structs.HostLayout
+	Wide [256]uint64
+}
+
+type jobChunkKey struct {
+	_      structs.HostLayout
+	Thread uint64
+	Index  uint64
+}
+
 type jobEvent struct {
 	_       structs.HostLayout
 	TimeNs  uint64
 	Object  uint64
 	Slot    uint64
-	Bytes   uint64
+	Bytes   int64
 	Process uint32
 	Thread  uint32
 	Target  int32
 	Peer    int32
 	Kind    jobKind
 	Call    uint32
+	Flags   jobFlag
+	Gaps    uint32
 }
+
+type jobExit uint32
+
+const (
+	jobExitEXIT_ALWAYS      jobExit = 16
+	jobExitEXIT_FROM_FRAME  jobExit = 32
+	jobExitEXIT_WORDS_SHIFT jobExit = 6
+)
+
+type jobFamily uint32
+
+const (
+	jobFamilyFAMILY_UNKNOWN  jobFamily = 0
+	jobFamilyFAMILY_OPEN_MPI jobFamily = 1
+	jobFamilyFAMILY_MPICH    jobFamily = 2
+	jobFamilyFAMILY_ABI      jobFamily = 3
+)
+
+type jobFlag uint32
+
+const (
+	jobFlagFLAG_FAILED  jobFlag = 1
+	jobFlagFLAG_SHARED  jobFlag = 2
+	jobFlagFLAG_MORE    jobFlag = 4
+	jobFlagFLAG_UNTIMED jobFlag = 8
+)
 
 type jobFlow struct {
 	_       structs.HostLayout
@@ -45,16 +84,17 @@ type jobFlow struct {
 type jobHook uint32
 
 const (
-	jobHookHOOK_ENTRY_POINT jobHook = 0
-	jobHookHOOK_LOADER      jobHook = 1
-	jobHookHOOK_TRANSFER    jobHook = 2
-	jobHookHOOK_SYNC        jobHook = 3
-	jobHookHOOK_WAIT        jobHook = 4
-	jobHookHOOK_TRANSPORT   jobHook = 5
-	jobHookHOOK_BEGIN       jobHook = 6
-	jobHookHOOK_END         jobHook = 7
-	jobHookHOOK_SYNC_RETURN jobHook = 8
-	jobHookHOOK_WAIT_RETURN jobHook = 9
+	jobHookHOOK_ENTRY_POINT  jobHook = 0
+	jobHookHOOK_LOADER       jobHook = 1
+	jobHookHOOK_TRANSFER     jobHook = 2
+	jobHookHOOK_SYNC         jobHook = 3
+	jobHookHOOK_WAIT         jobHook = 4
+	jobHookHOOK_REQUEST_FREE jobHook = 5
+	jobHookHOOK_EXIT         jobHook = 6
+	jobHookHOOK_TRANSPORT    jobHook = 7
+	jobHookHOOK_BEGIN        jobHook = 8
+	jobHookHOOK_END          jobHook = 9
+	jobHookHOOK_READS        jobHook = 10
 )
 
 type jobKind uint32
@@ -62,11 +102,15 @@ type jobKind uint32
 const (
 	jobKindKIND_TRANSFER  jobKind = 0
 	jobKindKIND_TRANSPORT jobKind = 1
-	jobKindKIND_REQUEST   jobKind = 2
-	jobKindKIND_DONE      jobKind = 3
-	jobKindKIND_SYNCED    jobKind = 4
-	jobKindKIND_BEGIN     jobKind = 5
-	jobKindKIND_END       jobKind = 6
+	jobKindKIND_READ      jobKind = 2
+	jobKindKIND_REQUEST   jobKind = 3
+	jobKindKIND_DONE      jobKind = 4
+	jobKindKIND_WAITED    jobKind = 5
+	jobKindKIND_FREED     jobKind = 6
+	jobKindKIND_SYNCED    jobKind = 7
+	jobKindKIND_DOUBT     jobKind = 8
+	jobKindKIND_BEGIN     jobKind = 9
+	jobKindKIND_END       jobKind = 10
 )
 
 type jobLength uint32
@@ -95,16 +139,32 @@ type jobNotice struct {
 }
 
 type jobProcess struct {
-	_            structs.HostLayout
-	GroupClass   uint64
-	DatatypePool uint64
-	SizeOffset   uint32
-	Id           uint32
-	Rank         int32
-	GroupOffset  uint32
-	HasRequests  uint32
-	Unused       uint32
+	_             structs.HostLayout
+	R_debug       uint64
+	GroupClass    uint64
+	EmptyRequest  uint64
+	DatatypePool  uint64
+	WindowPool    uint64
+	Family        jobFamily
+	SizeOffset    uint32
+	Id            uint32
+	Timed         uint32
+	Rank          int32
+	MembersOffset uint32
+	MapOffset     int32
+	OwnJob        uint32
+	SizesChecked  uint32
+	HasRequests   uint32
+	Gaps          uint32
+	Unused        uint32
 }
+
+type jobResult uint32
+
+const (
+	jobResultRESULT_SUCCESS jobResult = 64
+	jobResultRESULT_FAILURE jobResult = 65
+)
 
 type jobSync uint32
 
@@ -115,34 +175,35 @@ const (
 )
 
 type jobThread struct {
-	_         structs.HostLayout
-	FreshSlot uint64
-	Window    uint64
-	BeganNs   uint64
-	Array     uint64
-	Target    int32
-	Requests  uint32
-	Before    struct {
-		_    structs.HostLayout
-		Wide [256]uint64
-	}
-	After struct {
-		_    structs.HostLayout
-		Wide [256]uint64
-	}
+	_       structs.HostLayout
+	Inside  uint32
+	Number  int32
+	Stack   uint64
+	BeganNs uint64
+	Object  uint64
+	Slot    uint64
+	After   jobChunk
 }
 
 type jobTotal struct {
-	_     structs.HostLayout
-	Calls uint64
-	Bytes uint64
+	_       structs.HostLayout
+	Calls   uint64
+	Bytes   uint64
+	Unsized uint64
 }
 
 type jobTransfer uint32
 
 const (
-	jobTransferTRANSFER_REQUEST     jobTransfer = 1
-	jobTransferTRANSFER_LARGE_COUNT jobTransfer = 2
+	jobTransferTRANSFER_GET              jobTransfer = 0
+	jobTransferTRANSFER_ACCUMULATE       jobTransfer = 1
+	jobTransferTRANSFER_GET_ACCUMULATE   jobTransfer = 2
+	jobTransferTRANSFER_FETCH_AND_OP     jobTransfer = 3
+	jobTransferTRANSFER_COMPARE_AND_SWAP jobTransfer = 4
+	jobTransferTRANSFER_ORDER            jobTransfer = 7
+	jobTransferTRANSFER_REQUEST          jobTransfer = 8
+	jobTransferTRANSFER_LARGE_COUNT      jobTransfer = 16
+	jobTransferTRANSFER_FOREIGN          jobTransfer = 32
 )
 
 type jobWait uint32
@@ -156,28 +217,26 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	jobMapEvents            = "events"
-	jobMapJob               = "job"
-	jobMapNotices           = "notices"
-	jobMapProcesses         = "processes"
-	jobMapThreads           = "threads"
-	jobMapTotals            = "totals"
-	jobProgOnExec           = "on_exec"
-	jobProgOnExit           = "on_exit"
-	jobProgOnFork           = "on_fork"
-	jobProgOnProbe          = "on_probe"
-	jobVarArm64             = "arm64"
-	jobVarHolding           = "holding"
-	jobVarLauncherTid       = "launcher_tid"
-	jobVarLostCounts        = "lost_counts"
-	jobVarLostEvents        = "lost_events"
-	jobVarLostProcesses     = "lost_processes"
-	jobVarPidNamespace      = "pid_namespace"
-	jobVarSleepable         = "sleepable"
-	jobVarTracerUid         = "tracer_uid"
-	jobVarUnsizedCalls      = "unsized_calls"
-	jobVarUntranslatedCalls = "untranslated_calls"
-	jobVarUnusedExported    = "unused_exported"
+	jobMapChunks         = "chunks"
+	jobMapEvents         = "events"
+	jobMapJob            = "job"
+	jobMapNotices        = "notices"
+	jobMapProcesses      = "processes"
+	jobMapThreads        = "threads"
+	jobMapTotals         = "totals"
+	jobProgOnExec        = "on_exec"
+	jobProgOnExit        = "on_exit"
+	jobProgOnFork        = "on_fork"
+	jobProgOnProbe       = "on_probe"
+	jobVarArm64          = "arm64"
+	jobVarHolding        = "holding"
+	jobVarLauncherTid    = "launcher_tid"
+	jobVarLostCounts     = "lost_counts"
+	jobVarLostEvents     = "lost_events"
+	jobVarLostProcesses  = "lost_processes"
+	jobVarPidNamespace   = "pid_namespace"
+	jobVarTracerUid      = "tracer_uid"
+	jobVarUnusedExported = "unused_exported"
 )
 
 // loadJob returns the embedded CollectionSpec for job.
@@ -232,6 +291,7 @@ type jobProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type jobMapSpecs struct {
+	Chunks    *ebpf.MapSpec `ebpf:"chunks"`
 	Events    *ebpf.MapSpec `ebpf:"events"`
 	Job       *ebpf.MapSpec `ebpf:"job"`
 	Notices   *ebpf.MapSpec `ebpf:"notices"`
@@ -244,18 +304,15 @@ type jobMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type jobVariableSpecs struct {
-	Arm64             *ebpf.VariableSpec `ebpf:"arm64"`
-	Holding           *ebpf.VariableSpec `ebpf:"holding"`
-	LauncherTid       *ebpf.VariableSpec `ebpf:"launcher_tid"`
-	LostCounts        *ebpf.VariableSpec `ebpf:"lost_counts"`
-	LostEvents        *ebpf.VariableSpec `ebpf:"lost_events"`
-	LostProcesses     *ebpf.VariableSpec `ebpf:"lost_processes"`
-	PidNamespace      *ebpf.VariableSpec `ebpf:"pid_namespace"`
-	Sleepable         *ebpf.VariableSpec `ebpf:"sleepable"`
-	TracerUid         *ebpf.VariableSpec `ebpf:"tracer_uid"`
-	UnsizedCalls      *ebpf.VariableSpec `ebpf:"unsized_calls"`
-	UntranslatedCalls *ebpf.VariableSpec `ebpf:"untranslated_calls"`
-	UnusedExported    *ebpf.VariableSpec `ebpf:"unused_exported"`
+	Arm64          *ebpf.VariableSpec `ebpf:"arm64"`
+	Holding        *ebpf.VariableSpec `ebpf:"holding"`
+	LauncherTid    *ebpf.VariableSpec `ebpf:"launcher_tid"`
+	LostCounts     *ebpf.VariableSpec `ebpf:"lost_counts"`
+	LostEvents     *ebpf.VariableSpec `ebpf:"lost_events"`
+	LostProcesses  *ebpf.VariableSpec `ebpf:"lost_processes"`
+	PidNamespace   *ebpf.VariableSpec `ebpf:"pid_namespace"`
+	TracerUid      *ebpf.VariableSpec `ebpf:"tracer_uid"`
+	UnusedExported *ebpf.VariableSpec `ebpf:"unused_exported"`
 }
 
 // jobObjects contains all objects after they have been loaded into the kernel.
@@ -278,6 +335,7 @@ func (o *jobObjects) Close() error {
 //
 // It can be passed to loadJobObjects or ebpf.CollectionSpec.LoadAndAssign.
 type jobMaps struct {
+	Chunks    *ebpf.Map `ebpf:"chunks"`
 	Events    *ebpf.Map `ebpf:"events"`
 	Job       *ebpf.Map `ebpf:"job"`
 	Notices   *ebpf.Map `ebpf:"notices"`
@@ -288,6 +346,7 @@ type jobMaps struct {
 
 func (m *jobMaps) Close() error {
 	return _JobClose(
+		m.Chunks,
 		m.Events,
 		m.Job,
 		m.Notices,
@@ -301,18 +360,15 @@ func (m *jobMaps) Close() error {
 //
 // It can be passed to loadJobObjects or ebpf.CollectionSpec.LoadAndAssign.
 type jobVariables struct {
-	Arm64             *ebpf.Variable `ebpf:"arm64"`
-	Holding           *ebpf.Variable `ebpf:"holding"`
-	LauncherTid       *ebpf.Variable `ebpf:"launcher_tid"`
-	LostCounts        *ebpf.Variable `ebpf:"lost_counts"`
-	LostEvents        *ebpf.Variable `ebpf:"lost_events"`
-	LostProcesses     *ebpf.Variable `ebpf:"lost_processes"`
-	PidNamespace      *ebpf.Variable `ebpf:"pid_namespace"`
-	Sleepable         *ebpf.Variable `ebpf:"sleepable"`
-	TracerUid         *ebpf.Variable `ebpf:"tracer_uid"`
-	UnsizedCalls      *ebpf.Variable `ebpf:"unsized_calls"`
-	UntranslatedCalls *ebpf.Variable `ebpf:"untranslated_calls"`
-	UnusedExported    *ebpf.Variable `ebpf:"unused_exported"`
+	Arm64          *ebpf.Variable `ebpf:"arm64"`
+	Holding        *ebpf.Variable `ebpf:"holding"`
+	LauncherTid    *ebpf.Variable `ebpf:"launcher_tid"`
+	LostCounts     *ebpf.Variable `ebpf:"lost_counts"`
+	LostEvents     *ebpf.Variable `ebpf:"lost_events"`
+	LostProcesses  *ebpf.Variable `ebpf:"lost_processes"`
+	PidNamespace   *ebpf.Variable `ebpf:"pid_namespace"`
+	TracerUid      *ebpf.Variable `ebpf:"tracer_uid"`
+	UnusedExported *ebpf.Variable `ebpf:"unused_exported"`
 }
 
 // jobPrograms contains all programs after they have been loaded into the kernel.

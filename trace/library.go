@@ -6,21 +6,23 @@ import (
 	"encoding/binary"
 	"io"
 	"slices"
+	"strings"
 )
 
 // A library is what matters to the tracer in one ELF file, be it a shared
 // library or a program.
 type library struct {
-	entries    []probe
+	probes     []probe
 	entryPoint uint64 // as a file offset
 	oddMarks   bool   // some phase marks are in a form that we cannot read
 	segments   []elf.ProgHeader
+	rDebug     uint64 // the dynamic loader's list of libraries, as linked
 
-	// How to read MPI's handles, as struct process of bpf/handles.h has it, but
-	// with addresses as linked.
-	hasMPI                   bool
-	sizeOffset               uint32
-	groupClass, datatypePool uint64
+	hasMPI bool
+	// untimed says why no probe can see this MPI's transfers complete, if so.
+	untimed string
+	// How to read its handles, with addresses as linked.
+	handles jobProcess
 }
 
 var order = binary.LittleEndian
@@ -41,27 +43,23 @@ func readLibrary(r io.ReaderAt) *library {
 	lib.readMarks(file)
 
 	symbols := definedSymbols(file)
+	lib.rDebug = symbols["_r_debug"]
+	if lib.hasMPI = symbols["PMPI_Get"] != 0; lib.hasMPI {
+		lib.readHandles(r, file, symbols)
+		lib.readExits(r, file, symbols)
+	}
 	for call, f := range functions {
 		offset := lib.fileOffset(symbols[f.symbol])
-		if offset == 0 {
+		if offset == 0 || onlyTimes(f.hook) && !lib.hasMPI {
 			continue
 		}
 		if file.Machine == elf.EM_X86_64 {
-			offset += cheapestEntry(readAt(r, offset, 32))
+			offset += cheapestEntry(readAt(r, offset, 48))
 		}
-		lib.entries = append(lib.entries, probe{offset: offset, hook: f.hook, call: uint32(call), detail: f.detail})
-	}
-
-	if lib.hasMPI = symbols["PMPI_Get"] != 0; !lib.hasMPI {
-		return lib
-	}
-	if symbols["ompi_mpi_byte"] != 0 {
-		lib.sizeOffset, lib.groupClass = lib.openMPISizeOffset(r, symbols), symbols["ompi_group_t_class"]
-	} else if data := file.Section(".data"); data != nil {
-		contents, _ := data.Data() // without it, derived datatypes are reported as unsized
-		if at := findDatatypePool(contents); at >= 0 {
-			lib.datatypePool = data.Addr + uint64(at)
+		if f.hook == jobHookHOOK_TRANSFER && lib.handles.Family == jobFamilyFAMILY_UNKNOWN {
+			f.detail |= uint32(jobTransferTRANSFER_FOREIGN)
 		}
+		lib.probes = append(lib.probes, probe{offset: offset, hook: f.hook, call: uint32(call), detail: f.detail})
 	}
 	return lib
 }
@@ -71,16 +69,62 @@ func readLibrary(r io.ReaderAt) *library {
 func definedSymbols(file *elf.File) map[string]uint64 {
 	dynamic, _ := file.DynamicSymbols() // either table may be absent
 	full, _ := file.Symbols()
-	wanted := map[string]uint64{"ompi_mpi_byte": 0, "ompi_mpi_int16_t": 0, "ompi_mpi_double": 0, "ompi_group_t_class": 0}
+	wanted := map[string]uint64{
+		"ompi_mpi_byte": 0, "ompi_mpi_int16_t": 0, "ompi_mpi_double": 0, "ompi_group_t_class": 0, "ompi_request_empty": 0,
+		"MPIR_Dup_fn": 0, "_r_debug": 0,
+	}
 	for _, f := range functions {
 		wanted[f.symbol] = 0
 	}
 	for _, symbol := range slices.Concat(full, dynamic) {
-		if _, ok := wanted[symbol.Name]; ok && symbol.Section != elf.SHN_UNDEF {
+		if _, ok := wanted[symbol.Name]; ok && symbol.Name != "" && symbol.Section != elf.SHN_UNDEF {
 			wanted[symbol.Name] = symbol.Value
 		}
 	}
 	return wanted
+}
+
+// readExits adds the probes that see calls end. If one function has none, no
+// transfer is timed: a later call would get the credit for what that one completed.
+func (lib *library) readExits(r io.ReaderAt, file *elf.File, symbols map[string]uint64) {
+	if lib.handles.Family == jobFamilyFAMILY_UNKNOWN {
+		lib.untimed = "it is neither Open MPI nor of MPICH's family"
+		return
+	}
+	frames := lib.readFrameIndex(r, file)
+	for _, f := range functions {
+		if symbols[f.symbol] == 0 || !f.hasExit() {
+			continue
+		}
+		exits := findExits(file.Machine, symbols[f.symbol], frames.around)
+		if len(exits) == 0 {
+			lib.untimed = "the end of " + f.symbol + " was not found"
+		}
+		for _, x := range exits {
+			p := probe{offset: lib.fileOffset(x.address), hook: jobHookHOOK_EXIT, call: x.result, detail: x.detail}
+			if !slices.Contains(lib.probes, p) {
+				lib.probes = append(lib.probes, p)
+			}
+		}
+	}
+}
+
+func (lib *library) readHandles(r io.ReaderAt, file *elf.File, symbols map[string]uint64) {
+	h := &lib.handles
+	if data := file.Section(".data"); data != nil && symbols["ompi_mpi_byte"] == 0 {
+		contents, _ := data.Data() // without it, derived datatypes and targets are unknown
+		h.DatatypePool, h.WindowPool = findPools(contents, data.Addr)
+	}
+	names, _ := file.DynString(elf.DT_SONAME) // a program has none
+	switch {
+	case len(names) == 1 && strings.HasPrefix(names[0], "libmpi_abi.") && h.DatatypePool != 0:
+		h.Family = jobFamilyFAMILY_ABI
+	case symbols["ompi_mpi_byte"] != 0:
+		h.Family, h.SizeOffset = jobFamilyFAMILY_OPEN_MPI, lib.openMPISizeOffset(r, symbols)
+		h.GroupClass, h.EmptyRequest = symbols["ompi_group_t_class"], symbols["ompi_request_empty"]
+	case symbols["MPIR_Dup_fn"] != 0:
+		h.Family = jobFamilyFAMILY_MPICH
+	}
 }
 
 // fileOffset is 0 for an address that the file does not hold.
@@ -110,26 +154,6 @@ func readAt(r io.ReaderAt, offset uint64, n int) []byte {
 	return b
 }
 
-// cheapestEntry says how far into an x86-64 function to put its probe. The
-// kernel emulates a push, but runs most other instructions by single-stepping,
-// which costs several times more. So the probe moves to the first push if all
-// before it leaves the arguments and the stack alone.
-func cheapestEntry(code []byte) uint64 {
-	for at := 0; at+7 <= len(code); {
-		switch c := code[at:]; {
-		case c[0]&0xf8 == 0x50, c[0] == 0x41 && c[1]&0xf8 == 0x50: // push
-			return uint64(at)
-		case bytes.HasPrefix(c, []byte{0xf3, 0x0f, 0x1e, 0xfa}): // endbr64
-			at += 4
-		case c[0] == 0x48 && (c[1] == 0x8b || c[1] == 0x8d) && c[2] == 0x05: // mov or lea x(%rip), %rax
-			at += 7
-		default:
-			return 0
-		}
-	}
-	return 0
-}
-
 // openMPISizeOffset finds where a datatype keeps its size, which depends on the
 // version and on --enable-debug, from three whose sizes are known.
 func (lib *library) openMPISizeOffset(r io.ReaderAt, symbols map[string]uint64) uint32 {
@@ -144,19 +168,23 @@ func (lib *library) openMPISizeOffset(r io.ReaderAt, symbols map[string]uint64) 
 	return 0
 }
 
-// findDatatypePool looks in MPICH's data for its allocator of datatypes, which
-// has no symbol once stripped. As linked it is zeros, then the kind of object,
-// their size, and a static array's address and length. A wrong guess does no
-// harm, since the probe checks each object that it finds there.
-func findDatatypePool(data []byte) int {
-	const kindAt, sizeAt, lengthAt, datatypeKind = 36, 40, 56, 3
-	for at := 0; at+lengthAt+4 <= len(data); at += 8 {
-		pool := data[at:]
-		size, length := order.Uint64(pool[sizeAt:]), order.Uint32(pool[lengthAt:])
-		if order.Uint32(pool[kindAt:]) == datatypeKind && size >= 64 && size <= 4096 && length > 0 && length <= 1024 &&
-			bytes.Equal(pool[:kindAt], make([]byte, kindAt)) {
-			return at
+// findPools looks in MPICH's data for its allocators of datatypes and of windows,
+// which have no symbols once stripped. As linked, each is at least 28 bytes of
+// zeros, then the kind of object and their size; it returns the kind's address. A
+// wrong guess does no harm, since the probe checks each object that it finds there.
+func findPools(data []byte, address uint64) (datatypes, windows uint64) {
+	const datatypeKind, windowKind = 3, 8
+	var zeros [28]byte
+	for at := len(zeros); at+8 <= len(data); at += 4 {
+		kind, size := order.Uint32(data[at:]), order.Uint32(data[at+4:])
+		if size < 128 || size > 1<<16 || size%8 != 0 || !bytes.Equal(data[at-len(zeros):at], zeros[:]) {
+			continue
+		}
+		if kind == datatypeKind && datatypes == 0 {
+			datatypes = address + uint64(at)
+		} else if kind == windowKind && windows == 0 {
+			windows = address + uint64(at)
 		}
 	}
-	return -1
+	return datatypes, windows
 }

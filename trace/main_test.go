@@ -178,7 +178,7 @@ func breakpoints(t testing.TB, pid int) (n int) {
 			continue
 		}
 		file := must(m.open(pid))
-		for _, p := range readLibrary(file).entries {
+		for _, p := range readLibrary(file).probes {
 			if !bytes.Equal(readAt(memory, m.start+p.offset-m.offset, 4), readAt(file, p.offset, 4)) {
 				n++
 			}

@@ -7,12 +7,14 @@ import (
 )
 
 // A program marks a phase with two USDT probes whose first argument points at
-// the phase's name.
-const markProvider = "phase"
+// the phase's name. The store also marks its direct reads (package readmark).
+const phaseProvider = "phase"
 
-var markHooks = map[string]jobHook{"begin": jobHookHOOK_BEGIN, "end": jobHookHOOK_END}
+var markHooks = map[string]jobHook{
+	"phase:begin": jobHookHOOK_BEGIN, "phase:end": jobHookHOOK_END, "direct:reads": jobHookHOOK_READS,
+}
 
-// readMarks finds the phase marks among the file's SystemTap notes.
+// readMarks finds the marks among the file's SystemTap notes.
 func (lib *library) readMarks(file *elf.File) {
 	section := file.Section(".note.stapsdt")
 	if section == nil {
@@ -34,17 +36,17 @@ func (lib *library) readMarks(file *elf.File) {
 		}
 		// The probe's address, a base and a semaphore; provider, name and arguments.
 		text := strings.Split(string(note[addressBytes:]), "\x00")
-		if len(text) < 3 || text[0] != markProvider {
+		if len(text) < 3 {
 			continue
 		}
-		hook, known := markHooks[text[1]]
+		hook, known := markHooks[text[0]+":"+text[1]]
 		word, offset := registerWord(text[2]), lib.fileOffset(order.Uint64(note))
 		if !known || word < 0 || offset == 0 {
-			lib.oddMarks = true
+			lib.oddMarks = lib.oddMarks || text[0] == phaseProvider
 			continue
 		}
-		lib.entries = append(lib.entries, probe{
-			offset: offset, semaphore: lib.fileOffset(order.Uint64(note[16:])), hook: hook, detail: uint32(word),
+		lib.probes = append(lib.probes, probe{
+			offset: offset, semaphore: lib.fileOffset(order.Uint64(note[16:])), hook: hook, call: directRead, detail: uint32(word),
 		})
 	}
 }

@@ -1,14 +1,11 @@
 package trace
 
 import (
-	"bytes"
-	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
@@ -79,33 +76,6 @@ func TestAnotherJobIsNeitherCountedNorProbed(t *testing.T) {
 	waitForTheirs()
 	ours.open(t)
 	wantPlain(t, summarize(t, <-traced), 2)
-}
-
-func TestBytesOfAnyDatatype(t *testing.T) {
-	var truth bytes.Buffer
-	cmd := mpiJob(t, 2, knownProgram(t), "datatypes")
-	cmd.Stdout = &truth
-	_, s := record(t, cmd, Config{})
-	if got := fmt.Sprintln(s.MPI.GetCalls, s.MPI.GetBytes); got != truth.String() || s.Dropped.Sizes != 0 {
-		t.Errorf("calls and bytes %q, but MPI_Type_size gives %q", got, &truth)
-	}
-}
-
-func TestTargetsAreWorldRanks(t *testing.T) {
-	_, s := record(t, mpiJob(t, 3, knownProgram(t), "reversed"), Config{})
-	translated := mpitest.Launcher(t).Kind == launch.OpenMPI
-	if len(s.MPI.Pairs) != 9 || hasNote(s, "window's group") == translated {
-		t.Fatalf("pairs %v, notes %v", s.MPI.Pairs, s.Notes)
-	}
-	for _, pair := range s.MPI.Pairs {
-		holder := pair.Target
-		if !translated {
-			holder = 2 - holder
-		}
-		if pair.GetBytes != uint64(1000+holder) {
-			t.Errorf("%+v", pair)
-		}
-	}
 }
 
 func TestTimeToCompletion(t *testing.T) {

@@ -26,6 +26,7 @@ const (
 // and holds the kernel hooks that look closer.
 type network struct {
 	start   time.Time
+	mu      sync.Mutex // of what the links have counted
 	links   []*sampledLink
 	named   bool // the user chose the links, so idle ones are reported too
 	roce    *roceWatch
@@ -103,9 +104,11 @@ func exists(path ...string) bool {
 
 func (n *network) add(log *logbook, name, source string, gbps float64, port *ports.Port) {
 	log.source(tracereport.NIC, source)
-	n.links = append(n.links, &sampledLink{
-		Link: tracereport.Link{Node: log.node, Name: name, Source: source, Gbps: gbps}, port: port,
-	})
+	l := &sampledLink{Link: tracereport.Link{Node: log.node, Name: name, Source: source, Gbps: gbps}, port: port}
+	if port != nil {
+		l.Refresh = port.Refresh()
+	}
+	n.links = append(n.links, l)
 }
 
 func (n *network) keepSampling() {
@@ -120,9 +123,11 @@ func (n *network) keepSampling() {
 		}
 		n.sample()
 		if taken++; taken > maxSamples {
+			n.mu.Lock()
 			for _, l := range n.links {
 				l.Samples = everyOther(l.Samples)
 			}
+			n.mu.Unlock()
 			interval, taken = 2*interval, taken/2
 			tick.Reset(interval)
 		}
@@ -138,6 +143,8 @@ func everyOther(samples []tracereport.Sample) []tracereport.Sample {
 }
 
 func (n *network) sample() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	devices := readNetDev()
 	for _, l := range n.links {
 		if l.port != nil {
@@ -178,9 +185,26 @@ func readNetDev() map[string]ports.Traffic {
 }
 
 func (n *network) finish(r *tracereport.Record) {
+	// A slow counter has yet to show the job's last bytes.
+	var lag time.Duration
+	for _, l := range n.links {
+		if l.port != nil && l.port.Active {
+			lag = max(lag, l.Refresh)
+		}
+	}
+	time.Sleep(lag)
 	close(n.stop)
 	n.sampling.Wait()
 	n.sample()
+	n.cut(r)
+	n.roce.finish(r)
+	n.drivers.finish(r)
+}
+
+// cut gives r the links' figures so far, at any time.
+func (n *network) cut(r *tracereport.Record) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	figure := func(c ports.Count) *uint64 {
 		if !c.Known {
 			return nil
@@ -188,17 +212,15 @@ func (n *network) finish(r *tracereport.Record) {
 		return &c.Value
 	}
 	for _, l := range n.links {
-		grown := l.last.Since(l.first)
-		l.SentBytes, l.ReceivedBytes = figure(grown.SentBytes), figure(grown.ReceivedBytes)
-		l.SentPackets, l.ReceivedPackets = figure(grown.SentPackets), figure(grown.ReceivedPackets)
-		if l.SentBytes == nil && l.first.SentBytes.Known {
-			l.Samples = nil // they are in bytes, from a counter that then stuck
+		link, grown := l.Link, l.last.Since(l.first)
+		link.SentBytes, link.ReceivedBytes = figure(grown.SentBytes), figure(grown.ReceivedBytes)
+		link.SentPackets, link.ReceivedPackets = figure(grown.SentPackets), figure(grown.ReceivedPackets)
+		if link.Samples = slices.Clone(l.Samples); link.SentBytes == nil && l.first.SentBytes.Known {
+			link.Samples = nil // they are in bytes, from a counter that then stuck
 		}
 		// An idle RDMA port is a finding; an idle network device is clutter.
 		if n.named || l.port != nil && l.port.Active || grown.SentPackets.Value+grown.ReceivedPackets.Value > 0 {
-			r.Links = append(r.Links, l.Link)
+			r.Links = append(r.Links, link)
 		}
 	}
-	n.roce.finish(r)
-	n.drivers.finish(r)
 }

@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
@@ -26,6 +26,7 @@ type prober struct {
 
 	mu        sync.Mutex
 	all       []*process // by id
+	shown     []*process // those that a record lists, in its order
 	live      map[int]*process
 	libraries map[libraryKey]*library
 	detached  bool
@@ -34,11 +35,15 @@ type prober struct {
 
 type process struct {
 	tracereport.Process
-	id     uint32
-	hasMPI bool
-	forked bool // it has not called exec, so its rank is only its parent's
+	id      uint32
+	index   int // in shown, or -1
+	hasMPI  bool
+	untimed string // a note, if its MPI cannot be timed
+	forked  bool   // it has not called exec, so its rank is only its parent's
 	// starting is set from a hold at exec to the one at the entry point.
 	starting bool
+	held     bool // it is stopped at this moment
+	awaited  bool // it was held as it started, so it may be again when it loads MPI
 	late     bool // it may have called MPI before the probes were there
 	stale    bool // it may have code that we have not seen
 
@@ -81,17 +86,20 @@ func (pr *prober) handle(n jobNotice) bool {
 		if status := syscall.WaitStatus(n.Status); status.Signaled() {
 			p.Signal = unix.SignalName(status.Signal())
 		}
+		pr.askRank(p)
 		_ = pr.objects.Processes.Delete(n.Pid) // it is not there if it was never scanned
 		delete(pr.live, p.PID)
 		pr.unprobe(p)
 		return false
 	case jobChangeCHANGE_EXEC:
-		p.forked, p.starting, p.late = false, held, p.late && !held
+		p.forked, p.starting, p.awaited, p.late = false, held, held, p.late && !held
 	case jobChangeCHANGE_CODE:
+		p.awaited = p.awaited && (p.starting || !held)
 	}
 	if p.stale = true; held {
+		p.held, p.starting = true, n.Change == jobChangeCHANGE_EXEC
 		pr.scan(p)
-		p.starting = n.Change == jobChangeCHANGE_EXEC
+		p.held = false
 		if err := syscall.Kill(p.PID, syscall.SIGCONT); err != nil && !gone(err) {
 			pr.log.notef("process %d is left stopped (%v); send it SIGCONT", p.PID, err)
 		}
@@ -103,7 +111,7 @@ func (pr *prober) handle(n jobNotice) bool {
 func (pr *prober) process(pid int) *process {
 	p := pr.live[pid]
 	if p == nil {
-		p = &process{id: uint32(len(pr.all)), forked: true, files: map[fileID]*library{}}
+		p = &process{id: uint32(len(pr.all)), index: -1, forked: true, files: map[fileID]*library{}}
 		p.Process = tracereport.Process{Node: pr.log.node, PID: pid, Rank: -1}
 		pr.live[pid], pr.all = p, append(pr.all, p)
 	}
@@ -134,17 +142,18 @@ func (pr *prober) scan(p *process) {
 	if s, ok := readStat(p.PID); ok {
 		p.Name = s.name
 	}
-	if rank := launcherRank(p.PID); rank >= 0 {
-		p.Rank = rank
+	env := environment(procStrings(p.PID, "environ"))
+	if rank, size := env.rank(); rank >= 0 {
+		p.Rank, p.WorldSize, p.World = rank, size, env.world(func() []string { return hydraProxy(p.PID) })
 	}
 	program, _ := os.Stat(procPath(p.PID, "exe")) // nil if it has just ended
 
 	if p.told == nil {
-		pr.tell(p, jobProcess{Id: p.id})
+		pr.tell(p, jobProcess{Id: p.id, Rank: -1})
 	}
 	for _, m := range mappings {
 		if lib := p.files[m.fileID]; lib != nil {
-			pr.describeMPI(p, lib, m)
+			pr.describe(p, lib, m)
 		} else if err := pr.probeFile(p, m, program != nil && inode(program) == m.inode); err != nil {
 			pr.failed("calls into "+filepath.Base(m.path), err)
 		}
@@ -157,14 +166,36 @@ func (pr *prober) failed(what string, err error) {
 	}
 }
 
-// describeMPI tells the kernel how to read the handles of p's MPI, if lib is it.
-func (pr *prober) describeMPI(p *process, lib *library, m mapping) {
-	if lib.hasMPI {
+// describe tells the kernel what lib reveals of p: how to read the handles of its
+// MPI, or until it has one, where to watch for it.
+func (pr *prober) describe(p *process, lib *library, m mapping) {
+	facts := lib.handles
+	switch {
+	case lib.hasMPI && (facts.Family != jobFamilyFAMILY_UNKNOWN || p.told.Family == jobFamilyFAMILY_UNKNOWN):
 		p.hasMPI = true
-		pr.tell(p, jobProcess{
-			Id: p.id, Rank: int32(max(p.Rank, 0)), SizeOffset: lib.sizeOffset,
-			GroupClass: lib.relocate(lib.groupClass, m), DatatypePool: lib.relocate(lib.datatypePool, m),
-		})
+		for _, address := range []*uint64{&facts.GroupClass, &facts.EmptyRequest, &facts.DatatypePool, &facts.WindowPool} {
+			*address = lib.relocate(*address, m)
+		}
+		if p.untimed = ""; pr.timed && lib.untimed == "" {
+			facts.Timed = 1
+		} else if pr.timed {
+			p.untimed = "transfers through " + m.path + " are not timed: " + lib.untimed
+		}
+	case lib.rDebug != 0 && p.awaited && !p.hasMPI && !p.starting:
+		facts.R_debug = lib.relocate(lib.rDebug, m)
+	default:
+		return
+	}
+	facts.Id, facts.Rank = p.id, int32(p.Rank)
+	pr.tell(p, facts)
+}
+
+// askRank takes the rank that the probes found in MPI's objects, if no launcher gave one.
+func (pr *prober) askRank(p *process) {
+	var facts jobProcess
+	if p.hasMPI && p.Rank < 0 && pr.objects.Processes.Lookup(uint32(p.PID), &facts) == nil && facts.Id == p.id {
+		p.Rank = int(facts.Rank)
+		p.told.Rank = facts.Rank
 	}
 }
 
@@ -193,25 +224,27 @@ func (pr *prober) probeFile(p *process, m mapping, isProgram bool) error {
 		pr.libraries[key] = lib
 	}
 	p.files[m.fileID] = lib
-	pr.describeMPI(p, lib, m)
-	if lib.hasMPI && !p.starting {
-		p.late = true
+	if p.awaited && strings.HasPrefix(filepath.Base(m.path), "libmpi") {
+		// The loader will wait for the probes, unless it is told of an MPI first.
+		defer pr.describe(p, lib, m)
+	} else {
+		pr.describe(p, lib, m)
+		p.late = p.late || lib.hasMPI && !p.held
 	}
 	if lib.oddMarks {
 		pr.log.notef("some phase marks in %s are ignored: they must be phase:begin or phase:end, with the name in a register", m.path)
 	}
 
-	var entries, returns []probe
+	var probes []probe
 	if isProgram && lib.entryPoint != 0 {
-		entries = append(entries, probe{offset: lib.entryPoint, hook: jobHookHOOK_ENTRY_POINT})
+		probes = append(probes, probe{offset: lib.entryPoint, hook: jobHookHOOK_ENTRY_POINT})
 	}
-	for _, entry := range lib.entries {
-		hook, completes := returnHook[entry.hook]
-		if completes && pr.timed {
-			returns = append(returns, probe{offset: entry.offset, hook: hook})
-		}
-		if !completes || pr.timed {
-			entries = append(entries, entry)
+	// In a running process, no transfer may be seen before its completion can be.
+	for _, timing := range []bool{true, false} {
+		for _, probe := range lib.probes {
+			if onlyTimes(probe.hook) == timing && (!timing || pr.timed && lib.untimed == "") {
+				probes = append(probes, probe)
+			}
 		}
 	}
 	// The descriptor, unlike the path, is sure to be the file that was read.
@@ -219,23 +252,20 @@ func (pr *prober) probeFile(p *process, m mapping, isProgram bool) error {
 	if err != nil {
 		return err
 	}
-	if err := pr.attach(p, entries, target.UprobeMulti, target.Uprobe); err != nil {
+	if err := pr.attach(p, target, probes); err != nil {
 		return err
 	}
-	for _, entry := range entries {
-		if layer := layerOf[entry.hook]; layer == tracereport.Phases {
+	for _, probe := range probes {
+		if layer := layerOf[probe.hook]; layer == tracereport.Phases || probe.hook == jobHookHOOK_READS {
 			pr.log.source(layer, "USDT probes in "+m.path)
 		} else if layer != "" {
 			pr.log.source(layer, "uprobes in "+m.path)
 		}
 	}
-	return pr.attach(p, returns, target.UretprobeMulti, target.Uretprobe)
+	return nil
 }
 
-func (pr *prober) attach(p *process, probes []probe,
-	all func([]string, *ebpf.Program, *link.UprobeMultiOptions) (link.Link, error),
-	one func(string, *ebpf.Program, *link.UprobeOptions) (link.Link, error),
-) error {
+func (pr *prober) attach(p *process, target *link.Executable, probes []probe) error {
 	keep := func(l link.Link, err error) error {
 		if err == nil {
 			p.links = append(p.links, l)
@@ -249,11 +279,11 @@ func (pr *prober) attach(p *process, probes []probe,
 			options.RefCtrOffsets = append(options.RefCtrOffsets, probe.semaphore)
 			options.Cookies = append(options.Cookies, probe.cookie(p.PID))
 		}
-		return keep(all(nil, pr.objects.OnProbe, &options))
+		return keep(target.UprobeMulti(nil, pr.objects.OnProbe, &options))
 	}
 	for _, probe := range probes {
 		options := link.UprobeOptions{PID: p.PID, Address: probe.offset, RefCtrOffset: probe.semaphore, Cookie: probe.cookie(p.PID)}
-		if err := keep(one("rmastore", pr.objects.OnProbe, &options)); err != nil {
+		if err := keep(target.Uprobe("rmastore", pr.objects.OnProbe, &options)); err != nil {
 			return err
 		}
 	}
@@ -273,6 +303,7 @@ func (pr *prober) detach() {
 	pr.mu.Lock()
 	pr.detached = true
 	for _, p := range pr.live {
+		pr.askRank(p)
 		pr.unprobe(p)
 	}
 	pr.mu.Unlock()

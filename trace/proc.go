@@ -19,22 +19,6 @@ func procStrings(pid int, name string) []string {
 	return strings.FieldsFunc(string(text), func(c rune) bool { return c == 0 })
 }
 
-// launcherRank returns the world rank that a launcher gave the process, or -1.
-func launcherRank(pid int) int {
-	environment := procStrings(pid, "environ")
-	// Slurm comes last: under it, mpirun's ranks inherit their daemon's number.
-	for _, name := range []string{"OMPI_COMM_WORLD_RANK=", "PMIX_RANK=", "PMI_RANK=", "SLURM_PROCID="} {
-		for _, pair := range environment {
-			if text, ok := strings.CutPrefix(pair, name); ok {
-				if rank, err := strconv.ParseUint(text, 10, 31); err == nil {
-					return int(rank)
-				}
-			}
-		}
-	}
-	return -1
-}
-
 // A stat is the part of /proc/PID/stat that tells who a process is.
 type stat struct {
 	pid, parent int
@@ -62,18 +46,17 @@ func (s stat) running() bool {
 	return ok && now.started == s.started && !now.ended
 }
 
-// children returns the live children of every process.
-func children() map[int][]int {
+// childrenOf returns the live children of the processes for which parents is true.
+func childrenOf(parents map[int]bool) (pids []int) {
 	entries, _ := os.ReadDir("/proc") // without it, there is nothing to probe either
-	tree := map[int][]int{}
 	for _, entry := range entries {
 		if pid, err := strconv.Atoi(entry.Name()); err == nil {
-			if s, ok := readStat(pid); ok && !s.ended {
-				tree[s.parent] = append(tree[s.parent], pid)
+			if s, ok := readStat(pid); ok && !s.ended && parents[s.parent] {
+				pids = append(pids, pid)
 			}
 		}
 	}
-	return tree
+	return pids
 }
 
 // A fileID names a file as /proc/PID/maps does.

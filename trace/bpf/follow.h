@@ -8,6 +8,7 @@
 #define MAX_PROCESSES 16384
 #define MAX_NAMESPACE_DEPTH 8
 #define MAX_ENVIRONMENT_PIECES 768
+#define MAX_LIBRARIES 1024
 
 struct ns_common { unsigned int inum; } KERNEL_STRUCT;
 struct pid_namespace { struct ns_common ns; } KERNEL_STRUCT;
@@ -96,7 +97,8 @@ static __always_inline void notify(__u32 pid, enum change change, bool hold, __u
 	 (__u64)s[5] << 40 | (__u64)s[6] << 48 | (__u64)s[7] << 56)
 
 // is_rank reports whether a launcher has given the process a rank. Nothing else
-// is held: sudo, su and interactive shells react when a child stops.
+// is held: sudo, su and interactive shells react when a child stops. The names
+// are those of rankVariables in rank.go.
 static __always_inline bool is_rank(struct task_struct *task) {
 	__u64 at = BPF_CORE_READ(task, mm, env_start), end = BPF_CORE_READ(task, mm, env_end);
 	for (int i = 0; i < MAX_ENVIRONMENT_PIECES; i++) {
@@ -106,6 +108,7 @@ static __always_inline bool is_rank(struct task_struct *task) {
 		if (at >= end || length <= 0)
 			return false;
 		if (text[0] == WORD("PMIX_RAN") || text[0] == WORD("PMI_RANK") || text[0] == WORD("OMPI_COM") ||
+		    text[0] << 8 == WORD("\0PMI_ID=") || text[0] == WORD("MV2_COMM") || text[0] == WORD("PALS_RAN") ||
 		    (text[0] == WORD("SLURM_PR") && (__u32)text[1] == (__u32)WORD("OCID    ")))
 			return true;
 		// A full buffer ends in a NUL that the variable does not have there.
@@ -153,6 +156,34 @@ static __always_inline void at_entry_point(__u32 pid) {
 	bool hold = *member == MEMBER_LOADING;
 	*member = MEMBER_RUNNING;
 	notify(pid, CHANGE_CODE, hold, 0);
+}
+
+// names_mpi reports whether the last part of a path starts with "libmpi".
+APART int names_mpi(__u64 path) {
+	char text[256];
+	long length = bpf_probe_read_user_str(text, sizeof text, (void *)path);
+	for (int at = sizeof text - 8; at >= 0; at--) {
+		if (at < length && (at == 0 || text[at - 1] == '/'))
+			return PEEK(__u64, path + at) << 16 == WORD("\0\0libmpi");
+	}
+	return false;
+}
+
+// Offsets in struct r_debug and struct link_map of <link.h>.
+enum { DEBUG_MAP = 8, DEBUG_STATE = 24, MAP_NAME = 8, MAP_NEXT = 24 };
+
+// has_mapped_mpi reports whether the dynamic loader has just finished mapping
+// libraries, and an MPI is among them. None of their code has run then.
+APART int has_mapped_mpi(__u64 r_debug) {
+	if (PEEK(__u32, r_debug + DEBUG_STATE))
+		return false;
+	__u64 library = PEEK(__u64, r_debug + DEBUG_MAP);
+	for (int i = 0; i < MAX_LIBRARIES && library; i++) {
+		if (names_mpi(PEEK(__u64, library + MAP_NAME)))
+			return true;
+		library = PEEK(__u64, library + MAP_NEXT);
+	}
+	return false;
 }
 
 static __always_inline void at_thread_exit(struct task_struct *task) {

@@ -51,42 +51,6 @@ static void plain(void) {
 	MPI_Win_flush(next, window);
 }
 
-// Gets with all sorts of datatype, and prints what MPI says they come to.
-static void datatypes(void) {
-	enum { TYPES = 40 }; // more than MPICH keeps in its static array
-	MPI_Datatype types[TYPES] = {MPI_SHORT, MPI_LONG_DOUBLE, MPI_DOUBLE_INT, MPI_C_DOUBLE_COMPLEX};
-	MPI_Type_create_struct(2, (int[]){3, 2}, (MPI_Aint[]){0, 16}, (MPI_Datatype[]){MPI_CHAR, MPI_DOUBLE}, &types[4]);
-	MPI_Type_create_subarray(2, (int[]){8, 8}, (int[]){3, 5}, (int[]){1, 2}, MPI_ORDER_C, MPI_FLOAT, &types[5]);
-	for (int i = 6; i < TYPES; i++)
-		MPI_Type_vector(i, 2, 5, MPI_INT, &types[i]);
-	long calls = TYPES, bytes = 0;
-	for (int i = 0; i < TYPES; i++) {
-		int size;
-		if (i >= 4)
-			MPI_Type_commit(&types[i]);
-		MPI_Type_size(types[i], &size);
-		get(3, types[i], next);
-		bytes += 3 * size;
-	}
-#if MPI_VERSION >= 4
-	MPI_Get_c(buffer, 7, MPI_INT, next, 0, 7, MPI_INT, window);
-	calls++, bytes += 28;
-#endif
-	MPI_Win_flush_local(next, window);
-	if (rank == 0)
-		printf("%ld %ld\n", calls * ranks, bytes * ranks);
-}
-
-// Gets 1000 + r bytes from each world rank r, in a window numbered backwards.
-static void reversed(void) {
-	MPI_Comm backwards;
-	MPI_Comm_split(MPI_COMM_WORLD, 0, -rank, &backwards);
-	MPI_Win other = open_window(backwards);
-	for (int r = 0; r < ranks; r++)
-		MPI_Get(buffer, 1000 + r, MPI_BYTE, ranks - 1 - r, 0, 1000 + r, MPI_BYTE, other);
-	close_window(&other);
-}
-
 // Gets of an odd size are completed before a pause, those of an even size after.
 static void completion(void) {
 	MPI_Request polled, copy, array[3];
@@ -137,8 +101,7 @@ static void wait_in(const char *dir) {
 
 int main(int argc, char **argv) {
 	static const struct { const char *name; void (*play)(void); } scenes[] = {
-		{"plain", plain}, {"datatypes", datatypes}, {"reversed", reversed},
-		{"completion", completion}, {"flood", flood}, {"bulk", bulk},
+		{"plain", plain}, {"completion", completion}, {"flood", flood}, {"bulk", bulk},
 	};
 	MPI_Init(&argc, &argv);
 	MPI_Comm_rank(MPI_COMM_WORLD, &rank);

@@ -18,6 +18,7 @@ import (
 // is left zero.
 type Port struct {
 	Device    string  // such as "mlx5_0"
+	Driver    string  // of the hardware under it, such as "mlx5_core"
 	Number    int     // usually from 1
 	Active    bool    // whether the port can carry traffic
 	State     string  // such as "ACTIVE", "INIT" or "DOWN"
@@ -60,6 +61,10 @@ func List(sysfs string) ([]Port, error) {
 
 func readPort(device string, number int, dir string) Port {
 	p := Port{Device: device, Number: number, dir: dir}
+	// udev renames devices, so a name does not tell the driver.
+	if driver, err := os.Readlink(filepath.Join(dir, "..", "..", "device", "driver")); err == nil {
+		p.Driver = filepath.Base(driver)
+	}
 	p.LinkLayer = p.attribute("link_layer")
 	_, p.State, _ = strings.Cut(p.attribute("state"), ": ") // "4: ACTIVE"
 	p.Active = p.State == "ACTIVE"

@@ -3,15 +3,17 @@ package ports
 import (
 	"fmt"
 	"log"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
 // tree makes a sysfs in which, as in the real one, a device is a symbolic
-// link. A name that ends in a slash exists but fails to read.
+// link. A name that ends in a slash exists but fails to read. "driver" names that.
 func tree(t *testing.T, files map[string]string) []Port {
 	t.Helper()
 	must := func(err error) {
@@ -26,6 +28,11 @@ func tree(t *testing.T, files map[string]string) []Port {
 	must(os.Symlink(device, filepath.Join(sysfs, "class/infiniband/dev0")))
 	for name, text := range files {
 		path := filepath.Join(device, "ports", name)
+		if name == "driver" {
+			must(os.MkdirAll(filepath.Join(device, "device"), 0o755))
+			must(os.Symlink("../../bus/pci/drivers/"+text, filepath.Join(device, "device/driver")))
+			continue
+		}
 		if strings.HasSuffix(name, "/") {
 			must(os.MkdirAll(path, 0o755))
 			continue
@@ -83,6 +90,33 @@ func TestExtendedCountersComeFirst(t *testing.T) {
 	}
 	if all := p.Counters(); all["counters_ext/port_rcv_data_64"] != (Count{2, true}) {
 		t.Errorf("got %v", all)
+	}
+}
+
+func TestDrivers(t *testing.T) {
+	words := map[string]string{"1/counters/port_xmit_data": "100", "1/counters/port_rcv_data": "10", "1/counters/port_rcv_packets": "1"}
+	bytes := map[string]string{"1/hw_counters/tx_bytes": "100", "1/hw_counters/rx_bytes": "10", "1/hw_counters/rx_pkts": "1"}
+	both := maps.Clone(words)
+	maps.Copy(both, bytes)
+	for _, c := range []struct {
+		driver  string
+		files   map[string]string
+		counter string
+		unit    uint64
+		refresh time.Duration
+	}{
+		{"mlx5_core", words, "port_rcv_data", 4, 0},
+		{"hfi1", words, "port_rcv_data", 8, 0},
+		{"efa", bytes, "rx_bytes", 1, 0},
+		{"bnxt_en", bytes, "rx_bytes", 1, time.Second},
+		{"bnxt_en", both, "port_rcv_data", 4, time.Second},
+	} {
+		c.files["driver"] = c.driver
+		p := tree(t, c.files)[0]
+		want := Traffic{SentBytes: Count{100 * c.unit, true}, ReceivedBytes: Count{10 * c.unit, true}, ReceivedPackets: Count{1, true}}
+		if counter, unit := p.Unit(); p.Traffic() != want || counter != c.counter || unit != c.unit || p.Refresh() != c.refresh {
+			t.Errorf("%s: %+v from %s in units of %d, every %v", c.driver, p.Traffic(), counter, unit, p.Refresh())
+		}
 	}
 }
 
