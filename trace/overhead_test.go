@@ -52,8 +52,8 @@ func compare(b *testing.B, plain, traced *exec.Cmd, config Config) {
 	endPlain()
 	endTraced()
 	wait()
-	if s := summarize(b, <-finished); s.MPI.GetCalls == 0 || s.Dropped.Events > 0 {
-		b.Fatalf("%d gets traced, and dropped %+v; the figures would flatter", s.MPI.GetCalls, s.Dropped)
+	if s := summarize(b, <-finished); s.MPI.GetCalls+s.MPI.ReadCalls == 0 || s.Dropped.Events > 0 {
+		b.Fatalf("%+v traced, and dropped %+v; the figures would flatter", s.MPI.Totals, s.Dropped)
 	}
 	median := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 	b.ReportMetric(0, "ns/op")

@@ -18,20 +18,19 @@ func TestCountsEqualTheStoresOwn(t *testing.T) {
 	for _, transport := range []string{"shm", "tcp"} {
 		t.Run(transport, func(t *testing.T) {
 			t.Setenv("RMASTORE_TRANSPORT", transport)
-			t.Setenv("RMASTORE_FORCE_GETS", "1")
 			var output bytes.Buffer
 			cmd := mpiJob(t, 4, program, "recover")
 			cmd.Stdout = &output
 			_, s := record(t, cmd, Config{})
 
-			var calls, size uint64
+			var calls, size, direct uint64
 			for line := range strings.Lines(output.String()) {
-				var rankCalls, rankBytes uint64
-				must(fmt.Sscan(line, &rankCalls, &rankBytes))
-				calls, size = calls+rankCalls, size+rankBytes
+				var rankCalls, rankBytes, rankDirect uint64
+				must(fmt.Sscan(line, &rankCalls, &rankBytes, &rankDirect))
+				calls, size, direct = calls+rankCalls, size+rankBytes, direct+rankDirect
 			}
-			if s.MPI.GetCalls != calls || s.MPI.GetBytes != size || size < 1<<20 {
-				t.Errorf("traced %+v; the store counts %d gets of %d bytes", s.MPI.Totals, calls, size)
+			if s.MPI.GetCalls != calls || s.MPI.GetBytes != size || s.MPI.ReadBytes != direct || size+direct < 1<<20 {
+				t.Errorf("traced %+v; the store counts %d gets of %d bytes, and %d read directly", s.MPI.Totals, calls, size, direct)
 			}
 			timed := map[string]int{}
 			for _, p := range s.Phases {
@@ -48,7 +47,8 @@ func TestCountsEqualTheStoresOwn(t *testing.T) {
 }
 
 // BenchmarkStoreOverhead is BenchmarkOverhead for the store's own load of
-// 16 MiB, all from another rank, in gets of 256 KiB where it verifies them.
+// 16 MiB, all from another rank, in pieces of 256 KiB where it verifies them.
+// RMASTORE_FORCE_GETS=1 shows gets where the store would read directly.
 func BenchmarkStoreOverhead(b *testing.B) {
 	needProbes(b)
 	program := mpitest.Build(b, "./trace/testdata/store")

@@ -1,7 +1,7 @@
 // Command store uses the store, for the tracer to watch.
 //
 // "store recover" kills rank 1, recovers, repairs, and has
-// each rank print its own count of gets and their bytes.
+// each rank print its own count of gets, their bytes, and the bytes read directly.
 // "store verified FILE" and "store unverified FILE" answer each line of input
 // with the median nanoseconds that a bulk load takes per 256 KiB.
 package main
@@ -58,7 +58,7 @@ func recoverOnce(comm *rma.Comm) {
 	store := fill(comm, engine.Config{Replicas: 2}, bytes)
 	report := func() {
 		stats := store.Stats()
-		fmt.Println(stats.GetCalls, stats.GetBytes)
+		fmt.Println(stats.GetCalls, stats.GetBytes, stats.DirectBytes)
 	}
 	if comm.Rank() == 1 {
 		report()
