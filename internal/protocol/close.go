@@ -52,6 +52,9 @@ func (g *group) close(leaving bool) error {
 // so it waits for them; if they promote it, it leaves the job.
 func resign(c call) error {
 	_, err := await(c.ctx, c.group)
+	for errors.Is(err, fault.ErrNoMemory) && c.ended == nil && c.spare() { // the workers may try again
+		_, err = await(c.ctx, c.group)
+	}
 	switch {
 	case errors.Is(err, fault.ErrReleased):
 		return nil

@@ -75,6 +75,13 @@ func TestRandomHistories(t *testing.T) {
 	}
 }
 
+// These are too rare for the short run to meet.
+func TestHistoriesThatFoundFaults(t *testing.T) {
+	for _, seed := range []uint64{6432, 7845} {
+		check(t, Random(seed), Options{})
+	}
+}
+
 func TestSeedReplaysItsHistory(t *testing.T) {
 	digests := map[uint64]bool{}
 	const seeds = 100
