@@ -149,6 +149,9 @@ func (r *rank) spill(ctx context.Context, store int, allowed []error) (trouble b
 	}
 	trouble = r.outcome(err, allowed...)
 	once(r.point(), func() bool {
+		if r.troubled { // Spill passes over one that a death has spoiled
+			model.spilling = nil
+		}
 		if model.flushed(err); err == nil {
 			model.spilling = v
 		}

@@ -151,12 +151,15 @@ func (r *rank) inherit(v *version, record replica.Record) {
 	}
 	r.Counts[Adoptions]++
 	// It is whole, unless a spill fills its holes, but any death may now take the last copy.
-	v.placement = placement{job: r.job, members: r.team.workers, copies: 1, doomed: spilled}
+	rotten := v.doomed && v.job.rotten // a repair cannot mend what is good nowhere
+	v.placement = placement{job: r.job, members: r.team.workers, copies: 1, doomed: spilled || rotten}
 	least := 1
 	if spilled {
 		least = 0
 	}
-	v.spans = r.holders(v, least, nil)
+	if v.spans = r.holders(v, least, nil); rotten {
+		v.spans, r.rotten = nil, true
+	}
 	for _, id := range r.team.workers {
 		if r.rottenNodes[r.Nodes[id]] {
 			r.ranks[id].tainted, r.rotten = true, true

@@ -152,6 +152,9 @@ func (h *history) launch(number int) error {
 		h.visited[node] = true
 	}
 	h.straysBefore = h.strays
+	for _, s := range h.stores {
+		s.spilling = nil // a new job's Flush says nothing about it
+	}
 	name := ""
 	if h.Resident {
 		name = "job"
@@ -245,9 +248,10 @@ func (j *job) kill(r *rank, needed bool) {
 }
 
 // dispensable reports whether a rank can die now without leaving another rank in a call
-// that needs it: all workers have a submit pending, which they wait for in steps.
+// that needs it: all workers have a submit pending, which they wait for in steps. One that
+// fails ends with a collective, to spread its error.
 func (j *job) dispensable() bool {
-	return j.newest != nil && j.sparesAsleep() && !slices.ContainsFunc(j.newest.workers, func(id fabric.WorldRank) bool {
+	return j.newest != nil && !j.starved && j.sparesAsleep() && !slices.ContainsFunc(j.newest.workers, func(id fabric.WorldRank) bool {
 		return j.ranks[id].phase != phaseWait && !j.process(id).Gone()
 	})
 }
