@@ -27,8 +27,9 @@ import (
 // The plate's rows divide evenly among no number of ranks, and it is far from
 // settled when the tests end. An odd interval saves from each of two buffers in turn.
 const (
-	Rows, Columns = 151, 257
-	every         = 3
+	Rows    = 151
+	Columns = 257
+	every   = 3
 )
 
 // Lines fails the test if more than ten lines of tolerant are not plain's.
@@ -87,7 +88,8 @@ func start(t *testing.T, cluster *hosts.Cluster, steps int, flags, program []str
 	j := &job{t: t, dir: t.TempDir(), cluster: cluster, ended: make(chan error, 1)}
 	j.endAt(steps)
 	words := slices.Concat([]string{"run"}, flags, []string{"--", "sh", "-c", rankScript, j.dir}, program, []string{strconv.Itoa(Rows), strconv.Itoa(Columns)})
-	command, environment, rmastore := exec.CommandContext, []string{"RMASTORE_EVERY=" + strconv.Itoa(every)}, ""
+	command, environment := exec.CommandContext, []string{"RMASTORE_EVERY=" + strconv.Itoa(every)}
+	var rmastore string
 	if cluster == nil {
 		rmastore, environment = mpitest.Build(t, "./cmd/rmastore"), append(environment, "RMASTORE_RESIDENT_DIR="+j.dir)
 	} else {
