@@ -134,29 +134,40 @@ func TestDirectReadsPassOverADeadHolder(t *testing.T) {
 	})
 }
 
-// A get that can be given up lands in a buffer, and is verified on its way out.
+// Bytes that pass through a buffer are verified on their way out: those of a get
+// that can be given up, and those of a load too large for the cache.
 func TestRotIsFoundInEveryPartOfALanding(t *testing.T) {
-	onRanks(t, mpitest.Job{Ranks: 2, Env: forcedGets}, func(r *rank) {
-		const perRange = 64
-		const blocks = 8*perRange + 41
-		r.open(Config{BlockSize: granuleBytes, Replicas: 1, RangeBytes: perRange * granuleBytes})
-		r.submit(1, blocks)
-		var bad []Range
-		for _, block := range []uint64{0, perRange + 31, 2*perRange + 32, 4*perRange - 1, 5*perRange + 9, 5*perRange + 50, blocks - 1} {
-			r.rot(block*granuleBytes + block)
-			bad = append(bad, Range{First: block, Count: 1})
+	onRanks(t, mpitest.Job{Ranks: 2}, func(r *rank) {
+		for _, forced := range []string{"0", "1"} {
+			r.Setenv(direct.ForceGetsVariable, forced)
+			r.findRot(8, 0)
+			r.findRot(17, 16)
 		}
-		r.barrier()
-		buf, want := make([]byte, blocks*granuleBytes), r.blocks(1, all(blocks)).Data
-		for _, b := range bad {
-			clear(want[b.First*granuleBytes:][:granuleBytes])
-		}
-		r.equal("loss", r.loss(r.Load(r.Context(), buf, all(blocks))), &LostError{Ranges: bad, Corrupt: bad})
-		r.equal("the bytes around it", string(buf) == string(want), true)
-
-		r.submit(2, blocks)
-		ctx := r.Context()
-		r.equal("allocations", testing.AllocsPerRun(3, func() { r.ok(r.Load(ctx, buf, all(blocks))) }), 0.0)
-		r.equal("the bytes", string(buf) == string(r.blocks(2, all(blocks)).Data), true)
+		r.findRot(17, 3)
 	})
+}
+
+// findRot loads so many whole ranges and a short one, into a buffer that starts so far off a page.
+func (r *rank) findRot(wholeRanges, misalignment uint64) {
+	const perRange = 64
+	blocks := wholeRanges*perRange + 41
+	r.open(Config{BlockSize: granuleBytes, Replicas: 1, RangeBytes: perRange * granuleBytes})
+	r.submit(1, blocks)
+	var bad []Range
+	for _, block := range []uint64{0, perRange + 31, 2*perRange + 32, 4*perRange - 1, 5*perRange + 9, 5*perRange + 50, blocks - 1} {
+		r.rot(block*granuleBytes + block)
+		bad = append(bad, Range{First: block, Count: 1})
+	}
+	r.barrier()
+	buf, want := make([]byte, misalignment+blocks*granuleBytes)[misalignment:], r.blocks(1, all(blocks)).Data
+	for _, b := range bad {
+		clear(want[b.First*granuleBytes:][:granuleBytes])
+	}
+	r.equal("loss", r.loss(r.Load(r.Context(), buf, all(blocks))), &LostError{Ranges: bad, Corrupt: bad})
+	r.equal("the bytes around it", string(buf) == string(want), true)
+
+	r.submit(2, blocks)
+	ctx := r.Context()
+	r.equal("allocations", testing.AllocsPerRun(3, func() { r.ok(r.Load(ctx, buf, all(blocks))) }), 0.0)
+	r.equal("the bytes", string(buf) == string(r.blocks(2, all(blocks)).Data), true)
 }

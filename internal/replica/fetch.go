@@ -6,6 +6,7 @@ import (
 	"sort"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/base/granule"
 	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/recovery"
@@ -36,6 +37,7 @@ type loader struct {
 	spans    []Range
 	index    []byte
 	salt     uint64         // the ID of the batch's version
+	bulk     bool           // the load is too large for the cache
 	unload   fabric.CopyOut // copyOut, bound once
 }
 
@@ -49,6 +51,7 @@ type piece struct {
 	start      uint64   // of data in the stream
 	line       *sumLine // where sums is cached, if it is
 	access     int      // of data, in the batch
+	bounced    bool     // data is dst's bytes exactly, but in scratch memory
 	verified   int      // the first bytes of data, as they were copied out
 }
 
@@ -67,7 +70,6 @@ func newLoader(host fabric.Host) (loader, error) {
 	if err != nil {
 		return loader{}, fmt.Errorf("%w: %w", fault.ErrNoMemory, err)
 	}
-	scratch[0] = 0 // the page that most loads touch
 	const usual = 64
 	return loader{
 		scratch: scratch, free: free, cache: sumCache{memory: scratch[scratchBytes:]}, plan: recovery.Plan{Gets: make([]recovery.Get, 0, usual)},
@@ -77,6 +79,7 @@ func newLoader(host fabric.Host) (loader, error) {
 
 func (r Reader) fetcher(ctx context.Context) fetcher {
 	r.Site.loader.reset()
+	r.Site.loader.bulk = false
 	return fetcher{loader: &r.Site.loader, ctx: ctx, site: r.Site, v: r.Version, spillDir: r.SpillDir}
 }
 
@@ -104,6 +107,7 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 		}
 	}
 	f := r.fetcher(ctx)
+	f.bulk = len(buf) >= bulkBytes
 	if v.layout == nil || len(f.plan.Lost) > 0 {
 		err = f.fetchAround(buf, units, gets)
 	} else {
@@ -256,7 +260,7 @@ func (f *fetcher) local(p *piece, id, lo, address uint64) error {
 	} else {
 		copy(p.dst, slot[lo:])
 	}
-	if v.Checksums && !copyVerified(whole, slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start, v.ID) {
+	if v.Checksums && !copyVerified(sink{whole, f.bulk}, slot[start:end], slot[v.sumsAt(start):], id*v.rangeBytes+start, v.ID) {
 		return f.salvage(p.dst, p.offset)
 	}
 	f.site.credit(p.from, len(p.dst))
@@ -281,10 +285,16 @@ func (f *fetcher) remote(p *piece, id, lo, address uint64, after []byte) error {
 		// Where a get is a plain copy, each piece is verified before the next
 		// pushes it out of the cache.
 		hot = window.copiesFrom(rank)
+		// Copying into the cache, and from there past it while hashing, takes less
+		// than one copy and a pass for the hash.
+		if p.bounced = hot && f.bulk && n > smallBytes && granule.Streams(p.dst); p.bounced {
+			p.data = f.take(n + granuleBytes)
+			p.data, after = p.data[:n], p.data[n:]
+		}
 		if trailer := sumsBytes(end); hot && end == v.rangeBytes && end-start == n && trailer <= min(uint64(len(after)), granuleBytes) {
 			// The checksums follow the range, so one get brings both.
 			p.sums = after[trailer-sums : trailer]
-			f.accesses = append(f.accesses, fabric.Access{Data: p.dst[:n+trailer], Rank: rank, Offset: address + start})
+			f.accesses = append(f.accesses, fabric.Access{Data: p.data[:n+trailer], Rank: rank, Offset: address + start})
 		} else {
 			// The checksums come first, so that the data can be verified as it lands.
 			if n > smallBytes || !f.recall(p, id, rank, address) {
@@ -316,16 +326,19 @@ func (l *loader) copyOut(access, at int, landed []byte) {
 	dst, end := l.accesses[access].Data[at:], at+len(landed)
 	// If the get brings the checksums too, they have yet to come.
 	sumsFirst := p.access == access && len(l.accesses[access].Data) == len(p.data)
-	if sumsFirst && at == p.verified && (end%granuleBytes == 0 || end == len(p.data)) &&
-		copyVerified(dst, landed, p.sums[sumsBytes(uint64(at)):], p.start+uint64(at), l.salt) {
+	if sumsFirst && !p.bounced && at == p.verified && (end%granuleBytes == 0 || end == len(p.data)) &&
+		copyVerified(sink{dst, l.bulk}, landed, p.sums[sumsBytes(uint64(at)):], p.start+uint64(at), l.salt) {
 		p.verified = end
 		return
 	}
 	copy(dst, landed)
 }
 
-// intact verifies what copyOut has not.
-func (p *piece) intact(salt uint64) bool {
+// deliver verifies what copyOut has not, and moves a bounced piece to its place.
+func (p *piece) deliver(salt uint64) bool {
+	if p.bounced {
+		return copyVerified(sink{p.dst, true}, p.data, p.sums, p.start, salt)
+	}
 	done := uint64(p.verified)
 	return verify(p.data[done:], p.sums[sumsBytes(done):], p.start+done, salt)
 }
@@ -348,7 +361,7 @@ func (f *fetcher) flush() error {
 	}
 	for i := range f.pieces {
 		p := &f.pieces[i]
-		if failure != nil || f.v.Checksums && !p.intact(f.v.ID) {
+		if failure != nil || f.v.Checksums && !p.deliver(f.v.ID) {
 			if p.line != nil {
 				p.line.version = 0
 			}

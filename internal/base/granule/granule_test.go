@@ -22,8 +22,13 @@ func TestHashIsXXH3(t *testing.T) {
 			if Hash(src) != want || Copy(got[at:], src) != want || !bytes.Equal(got, wantCopy) {
 				t.Fatalf("round %d: %d bytes hash or copy wrongly", i, len(src))
 			}
+			clear(got)
+			streamed := Stream(got[at:], src)
+			if Fence(); streamed != want || !bytes.Equal(got, wantCopy) {
+				t.Fatalf("round %d: %d bytes stream wrongly", i, len(src))
+			}
 		}
-		if hasKernel && kernel(nil, (*[Bytes]byte)(data)) != xxh3.Hash(data) { // whether or not Hash chose it
+		if hasKernel && kernel(nil, (*[Bytes]byte)(data), false) != xxh3.Hash(data) { // whether or not Hash chose it
 			t.Fatalf("round %d: the kernel hashes wrongly", i)
 		}
 	}

@@ -42,12 +42,20 @@ func accumulate(lanes, initial *[8]uint64, secret *[192]byte, src *[Bytes]byte)
 //go:noescape
 func accumulateCopy(lanes, initial *[8]uint64, secret *[192]byte, src, dst *[Bytes]byte)
 
+//go:noescape
+func accumulateStream(lanes, initial *[8]uint64, secret *[192]byte, src, dst *[Bytes]byte)
+
+func fence()
+
 // kernel hashes src, and copies it to dst unless that is nil.
-func kernel(dst, src *[Bytes]byte) uint64 {
+func kernel(dst, src *[Bytes]byte, stream bool) uint64 {
 	var lanes [8]uint64
-	if dst == nil {
+	switch {
+	case dst == nil:
 		accumulate(&lanes, &initial, &secret, src)
-	} else {
+	case stream:
+		accumulateStream(&lanes, &initial, &secret, src, dst)
+	default:
 		accumulateCopy(&lanes, &initial, &secret, src, dst)
 	}
 	const mergeKeyAt = 11

@@ -22,6 +22,18 @@
 	HALF(64*i+32, key+32, Y1, Y3) \
 	VMOVDQU Y4, (64*i+32)(DI)
 
+// In halves, because malloc aligns to 16 bytes only.
+#define STORE_PAST_CACHE(at) \
+	VEXTRACTI128 $1, Y4, X8   \
+	VMOVNTDQ     X4, (at)(DI) \
+	VMOVNTDQ     X8, (at+16)(DI)
+
+#define STREAM(i, key) \
+	HALF(64*i, key, Y0, Y2)       \
+	STORE_PAST_CACHE(64*i)        \
+	HALF(64*i+32, key+32, Y1, Y3) \
+	STORE_PAST_CACHE(64*i+32)
+
 #define FIVE(STRIPE, i) \
 	STRIPE(i, 8*i)         \
 	STRIPE((i+1), 8*(i+1)) \
@@ -91,4 +103,19 @@ TEXT ·accumulateCopy(SB), NOSPLIT, $0-40
 	MOVQ src+24(FP), SI
 	MOVQ dst+32(FP), DI
 	GRANULE(COPY)
+	RET
+
+// func accumulateStream(lanes, initial *[8]uint64, secret *[192]byte, src, dst *[Bytes]byte)
+TEXT ·accumulateStream(SB), NOSPLIT, $0-40
+	MOVQ lanes+0(FP), BX
+	MOVQ initial+8(FP), AX
+	MOVQ secret+16(FP), DX
+	MOVQ src+24(FP), SI
+	MOVQ dst+32(FP), DI
+	GRANULE(STREAM)
+	RET
+
+// func fence()
+TEXT ·fence(SB), NOSPLIT, $0-0
+	SFENCE
 	RET

@@ -4,4 +4,6 @@ package granule
 
 const hasKernel, kernelHashes = false, false
 
-func kernel(_, _ *[Bytes]byte) uint64 { panic("granule: no kernel for this processor") }
+func fence() {}
+
+func kernel(_, _ *[Bytes]byte, _ bool) uint64 { panic("granule: no kernel for this processor") }
