@@ -134,6 +134,40 @@ func TestDirectReadsPassOverADeadHolder(t *testing.T) {
 	})
 }
 
+// tcpBytesReceived is the kernel's count over this process's sockets.
+func tcpBytesReceived() (bytes uint64) {
+	for fd := range 1024 {
+		if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			bytes += info.Bytes_received
+		}
+	}
+	return bytes
+}
+
+func TestGetsOverTCPFitAFragment(t *testing.T) {
+	mpitest.NeedULFM(t)
+	// The first is the launcher's size, and the second Open MPI's own.
+	for name, env := range map[string][]string{"raised": nil, "default": {"OMPI_MCA_btl_tcp_max_send_size=131072"}} {
+		t.Run(name, func(t *testing.T) {
+			onRanks(t, mpitest.Job{Ranks: 2, Transport: mpitest.TCP, Env: env}, func(r *rank) {
+				const ranges, rangeBytes = 16, 256 << 10
+				r.open(Config{BlockSize: rangeBytes, Replicas: 1, RangeBytes: rangeBytes})
+				r.submit(1, ranges)
+				received, gets := tcpBytesReceived(), r.Stats().GetCalls
+				r.barrier()
+				r.expect(r.Store, 1, all(ranges))
+				r.barrier()
+				if sent := r.sum(tcpBytesReceived() - received); sent < ranges*rangeBytes || sent > ranges*rangeBytes*21/10 {
+					r.Fatalf("loading %d bytes put %d on the network", ranges*rangeBytes, sent)
+				}
+				if env == nil {
+					r.equal("gets, with one for each range's checksums", r.sum(r.Stats().GetCalls-gets), uint64(2*ranges))
+				}
+			})
+		})
+	}
+}
+
 // Bytes that pass through a buffer are verified on their way out: those of a get
 // that can be given up, and those of a load too large for the cache.
 func TestRotIsFoundInEveryPartOfALanding(t *testing.T) {

@@ -97,8 +97,8 @@ func (machine) Scratch(bytes uint64) ([]byte, func(), error) {
 	memory, err := offheap.Sparse(bytes)
 	// The first load is the one after a death. Spare it the faults of what most loads touch.
 	const usualBytes = 260 << 10
-	clear(memory[:min(len(memory), usualBytes)])
-	return memory, func() { _ = offheap.Unmap(memory) }, err // which cannot fail: it is mapped
+	_ = unix.Madvise(memory[:min(len(memory), usualBytes)], unix.MADV_POPULATE_WRITE) // advice
+	return memory, func() { _ = offheap.Unmap(memory) }, err                          // which cannot fail: it is mapped
 }
 
 func (machine) Reserve(atLeast uint64) (fabric.Memory, error) {

@@ -23,6 +23,7 @@ import (
 
 const (
 	defaultTimeout = 30 * time.Second
+	timeoutPerRank = 20 * time.Millisecond
 	// lastWords is the first rank's head start after a failure: launchers end
 	// the whole job as soon as any rank exits badly.
 	lastWords = 3 * time.Second
@@ -31,7 +32,8 @@ const (
 // Config adjusts the suite. It must be the same on all ranks, and the zero
 // value is valid.
 type Config struct {
-	// Timeout is how long each check may take. The default is 30 s.
+	// Timeout is how long each check may take. The default is 30 s, and once
+	// MPI has started, 20 ms more for each rank.
 	Timeout time.Duration
 	// Kill allows the last rank to die by SIGKILL in the last check. It does so
 	// only under a launcher that was told to let the job go on.
@@ -43,6 +45,11 @@ type Config struct {
 	Progress func(doing string, fallback Report)
 }
 
+// DefaultTimeout is the default of [Config.Timeout] in a job of so many ranks.
+func DefaultTimeout(ranks int) time.Duration {
+	return defaultTimeout + time.Duration(ranks)*timeoutPerRank
+}
+
 // Run runs the suite. It is collective over the whole job, once for each
 // process, and first is true on the one rank that should show the report.
 //
@@ -50,7 +57,6 @@ type Config struct {
 // time limit or is interrupted by ctx, the report holds what was found until
 // then, and the rest is unknown.
 func Run(ctx context.Context, config Config) (report Report, first bool) {
-	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
 	u := setup{quirk.Identify(rma.Linked()), readLauncher(os.Getenv), adapter.Kinds("/"), config.Options, os.Getenv}
 	library, _ := launch.Linked() // one that is linked statically has no path
 	s := &suite{config: config, setup: u, first: u.launcher.rank <= 0, report: Report{Library: libraryName(rma.Linked()), LibraryPath: library.Path}}
@@ -92,7 +98,8 @@ type event struct {
 // it up. A check waits for leave to proceed, so none begins before its fallback
 // report is out, or after watch has returned.
 func watch(ctx context.Context, config Config, u setup, now event, events <-chan event, proceed chan<- struct{}) (Report, bool) {
-	deadline := time.NewTimer(config.Timeout)
+	limit := cmp.Or(config.Timeout, defaultTimeout)
+	deadline := time.NewTimer(limit)
 	defer deadline.Stop()
 	for {
 		select {
@@ -104,11 +111,12 @@ func watch(ctx context.Context, config Config, u setup, now event, events <-chan
 				config.Progress(now.check.doing, now.report.with(now.check.ended(u)).completed())
 			}
 			if ctx.Err() == nil {
-				deadline.Reset(config.Timeout)
+				limit = cmp.Or(config.Timeout, DefaultTimeout(rma.Library().WorldSize))
+				deadline.Reset(limit)
 				proceed <- struct{}{}
 			}
 		case <-deadline.C:
-			return now.report.with(now.check.stuck(u, config.Timeout)).completed(), now.first
+			return now.report.with(now.check.stuck(u, limit)).completed(), now.first
 		case <-ctx.Done():
 			return now.report.with(now.check.interrupted(u)).completed(), now.first
 		}

@@ -2,6 +2,7 @@ package hwtest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -45,7 +46,7 @@ func (s *suite) checkOneSided() error {
 	}
 	var trials []sleepTrial
 	for _, r := range s.job.sleepRounds() {
-		nap := min(time.Second, s.config.Timeout/12)
+		nap := min(time.Second, cmp.Or(s.config.Timeout, defaultTimeout)/12)
 		got, err := s.sleepRound(r, nap)
 		if err == nil && slices.ContainsFunc(got, func(t sleepTrial) bool { return !t.Large && !t.Direct && (t.Small || !t.waited()) }) {
 			got, err = s.sleepRound(r, 2*nap) // the machine may just be busy

@@ -96,8 +96,11 @@ func (w *Window) get(ctx context.Context, accesses []Access, neighboursRead bool
 			continue
 		}
 		if immediate = false; info.ULFM || ctx.Done() != nil || mustStage(a.Data) {
-			watched, partBytes = true, C.RMA_LANDING_BYTES
+			watched, partBytes = true, int(w.w.landing_bytes)
 			break
+		}
+		if w.w.part_bytes > 0 {
+			partBytes = int(w.w.part_bytes)
 		}
 	}
 	w.list, w.origins = w.list[:0], w.origins[:0]

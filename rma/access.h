@@ -38,6 +38,8 @@ typedef struct rma_window {
     bool by_sight;   // watched gets have no requests; see sight.c
     bool unsettled;  // immediate gets have yet to be flushed
     bool gave_up;    // some get may never complete
+    int part_bytes;    // the most that one get should fetch, or 0
+    int landing_bytes; // the most that a watched one can
     uint64_t get_calls, get_bytes;
     bool *dead, *unflushed, *to_flush; // by rank
     int size, dead_count;

@@ -1,6 +1,6 @@
-// The workarounds that change a setting of Open MPI after MPI_Init. They write
-// to the setting's variable itself. MPI_T could set only one of the two, and
-// loads every component as it starts.
+// The workarounds that read or change a setting of Open MPI after MPI_Init. They
+// use the setting's variable itself. MPI_T could not set all of them, and loads
+// every component as it starts.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <limits.h>
@@ -61,4 +61,12 @@ void rma_end_window_directory(void) {
     *backing_directory = usual_directory;
     backing_directory = NULL;
     rmdir(own_directory);
+}
+
+int rma_tcp_get_bytes(void) {
+    enum { HEADER_BYTES = 128, PAGE_BYTES = 4096, MOST_BYTES = 256 << 10 };
+    const size_t *fragment = rma_quirks.tcp_fragments ? parameter("btl_tcp_max_send_size") : NULL;
+    if (!fragment || *fragment < HEADER_BYTES + PAGE_BYTES) return 0;
+    size_t bytes = (*fragment - HEADER_BYTES) / PAGE_BYTES * PAGE_BYTES;
+    return bytes < MOST_BYTES ? bytes : MOST_BYTES;
 }

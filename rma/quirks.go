@@ -54,6 +54,7 @@ func chooseWorkarounds() error {
 		sigpipe:        needs(quirk.SIGPIPE),
 		tcp_crash:      needs(quirk.TCPCrash),
 		revoke_crash:   needs(quirk.RevokeCrash),
+		tcp_fragments:  needs(quirk.TCPFragments),
 		window_file:    needs(quirk.WindowFile),
 		first_contact:  needs(quirk.FirstContact),
 		ucx_requests:   needs(quirk.UCXRequests),

@@ -7,7 +7,7 @@
 #pragma GCC visibility push(hidden)
 
 typedef struct {
-    bool flush_all, pt2pt_flush, unsigned_order, fault_signals, han, sigpipe, tcp_crash, revoke_crash, window_file;
+    bool flush_all, pt2pt_flush, unsigned_order, fault_signals, han, sigpipe, tcp_crash, revoke_crash, tcp_fragments, window_file;
     bool first_contact, ucx_requests, ucx_threads, hydra_signal, self_probe, open_windows, ucx_finalize;
 } rma_quirk_set;
 extern rma_quirk_set rma_quirks;
@@ -19,6 +19,9 @@ void rma_resume_han(void);
 // These two stand around MPI_Win_create, one call at a time, to give its file a name of its own.
 void rma_begin_window_directory(void);
 void rma_end_window_directory(void);
+
+// The largest get that osc rdma sends over TCP as one fragment, or 0 if any will do.
+int rma_tcp_get_bytes(void);
 
 #pragma GCC visibility pop
 #endif

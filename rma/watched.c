@@ -39,7 +39,7 @@ static rma_landing *take_landing(rma_window *w) {
     rma_landing *l = w->idle;
     if (l) return w->idle = l->next, l;
     if (!(l = calloc(1, sizeof *l))) return NULL;
-    if ((l->memory = aligned_alloc(4096, RMA_LANDING_BYTES))) return l;
+    if ((l->memory = aligned_alloc(4096, w->landing_bytes))) return l;
     free(l);
     return NULL;
 }

@@ -50,6 +50,8 @@ static rma_result expose(MPI_Comm comm, int size, void *memory, uint64_t bytes, 
     w->unflushed = w->dead + size;
     w->to_flush = w->unflushed + size;
     w->ucx = ucx, w->pt2pt = pt2pt, w->rdma = rdma;
+    w->part_bytes = rdma ? rma_tcp_get_bytes() : 0;
+    w->landing_bytes = w->part_bytes ? w->part_bytes : RMA_LANDING_BYTES;
     w->flush_as_one = pt2pt && rma_quirks.pt2pt_flush;
     w->by_sight = ucx && rma_quirks.ucx_requests;
     w->one_thread = ucx && rma_quirks.ucx_threads;

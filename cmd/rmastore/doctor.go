@@ -61,7 +61,7 @@ also where gets are emulated or a feature such as ULFM is missing.`,
 	}
 	flags := cmd.Flags()
 	flags.IntVarP(&o.ranks, "ranks", "n", 4, "number of ranks to start, unless under mpirun or srun")
-	flags.DurationVar(&o.timeout, "timeout", 30*time.Second, "how long each check may take")
+	flags.DurationVar(&o.timeout, "timeout", 0, "how long each check may take (default 30s, and 20ms for each rank)")
 	flags.StringSliceVar(&o.require, "require", nil, "exit with 1 unless the findings in `LIST` pass")
 	flags.BoolVar(&o.json, "json", false, "print one JSON document")
 	flags.BoolVar(&o.noKill, "no-kill", false, "kill no rank, and leave open whether a death is survived")
@@ -79,7 +79,7 @@ also where gets are emulated or a feature such as ULFM is missing.`,
 }
 
 func (o *doctorOptions) run(cmd *cobra.Command, _ []string) error {
-	if o.timeout <= 0 {
+	if cmd.Flags().Changed("timeout") && o.timeout <= 0 {
 		return usagef("--timeout must be positive, not %v", o.timeout)
 	}
 	for _, name := range o.require {

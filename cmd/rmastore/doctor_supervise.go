@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -36,7 +37,7 @@ func (o *doctorOptions) runRanks(cmd *cobra.Command, role string, job launch.Job
 	if err != nil {
 		return launch.Result{}, err
 	}
-	limit := o.timeout + doctorPatience
+	limit := cmp.Or(o.timeout, hwtest.DefaultTimeout(o.ranks)) + doctorPatience
 	ctx, cancel := context.WithCancelCause(cmd.Context())
 	defer cancel(nil)
 	silence := time.AfterFunc(limit, func() { cancel(fmt.Errorf("the job was silent for %v, and was ended", limit)) })

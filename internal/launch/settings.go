@@ -186,6 +186,9 @@ func (s *settings) openMPIRanks(major int) {
 		shmBTL = "vader"
 	} else {
 		s.mca("async_mpi_finalize", "1")
+		if !shm && (quirk.MPI{Family: quirk.OpenMPI, Version: quirk.Version{major}}).Needs(quirk.TCPFragments) {
+			s.mca("btl_tcp_max_send_size", "262400") // a range and a header
+		}
 	}
 	if (shm || tcp) && !s.job.setsMCA("mtl") {
 		s.mca("pml", "ob1") // the others spend 0.2 s looking for their fabrics

@@ -130,25 +130,6 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 	return f.reportLoss(buf, units)
 }
 
-// getPlainly serves a small load that is one plain copy with nothing to verify,
-// where a batch would be a tenth of the cost. It reports whether it has.
-func (r Reader) getPlainly(ctx context.Context, get *recovery.Get, buf []byte) bool {
-	site, v := r.Site, r.Version
-	from := v.Members[get.Rank]
-	if v.Checksums || len(buf) > smallBytes || !site.Window.copiesFrom(site.Window.RankOf[from]) {
-		return false
-	}
-	offset := v.address(get.Copy) + get.Blocks.First*v.unit - get.Range*v.rangeBytes
-	batch := append(site.loader.accesses[:0], fabric.Access{Data: buf, Rank: site.Window.RankOf[from], Offset: offset})
-	err := site.get(ctx, batch, nil)
-	batch[0].Data = nil // so that the caller's buffer is not kept alive
-	if err != nil {
-		return false
-	}
-	site.credit(from, len(buf))
-	return true
-}
-
 // fetchAround makes the gets, and looks on disk for what lies between them. It
 // goes through buf in order, as remote requires.
 func (f *fetcher) fetchAround(buf []byte, units []Range, gets []recovery.Get) error {
@@ -322,6 +303,10 @@ func (l *loader) take(bytes uint64) []byte {
 // copyOut verifies a part of a piece while it copies it from where it has landed.
 // What it cannot vouch for is only copied, and left to flush.
 func (l *loader) copyOut(access, at int, landed []byte) {
+	if len(l.pieces) == 0 { // the one get of getPlainly
+		copy(l.accesses[:1][0].Data[at:], landed)
+		return
+	}
 	p := &l.pieces[sort.Search(len(l.pieces), func(i int) bool { return l.pieces[i].access >= access })]
 	dst, end := l.accesses[access].Data[at:], at+len(landed)
 	// If the get brings the checksums too, they have yet to come.

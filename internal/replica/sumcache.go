@@ -24,6 +24,21 @@ type sumLine struct {
 	batch           uint64 // the last that used it
 }
 
+func (v *Version) lineOf(offset uint64) uint64 {
+	return offset / min(v.rangeBytes, lineSpan) % cacheLines
+}
+
+// lookUp returns the checksums of so many bytes from start in a range, or nil.
+func (c *sumCache) lookUp(v *Version, id, start, bytes uint64) []byte {
+	lo := start - start%lineSpan
+	offset := id*v.rangeBytes + lo
+	i := v.lineOf(offset)
+	if line := &c.lines[i]; line.version != v.ID || line.offset != offset || start+bytes > min(lo+lineSpan, v.bytesOf(id)) {
+		return nil
+	}
+	return c.memory[i*lineBytes+sumsBytes(start-lo):]
+}
+
 // recall points p at its checksums in the cache, and adds a get of them to the
 // batch if they are not there. It reports false if they cannot be cached.
 func (f *fetcher) recall(p *piece, id uint64, rank int, address uint64) bool {
@@ -35,7 +50,7 @@ func (f *fetcher) recall(p *piece, id uint64, rank int, address uint64) bool {
 		return false
 	}
 	offset := id*v.rangeBytes + lo
-	i := offset / min(v.rangeBytes, lineSpan) % cacheLines
+	i := v.lineOf(offset)
 	line, sums := &c.lines[i], c.memory[i*lineBytes:][:sumsBytes(hi-lo)]
 	if line.version != v.ID || line.offset != offset {
 		if line.batch == c.batch {

@@ -11,6 +11,7 @@ const (
 	SIGPIPE        Name = "sigpipe"
 	TCPCrash       Name = "tcp-crash"
 	RevokeCrash    Name = "revoke-crash"
+	TCPFragments   Name = "tcp-fragments"
 	WindowFile     Name = "window-file"
 	FirstContact   Name = "first-contact"
 	UCXRequests    Name = "ucx-requests"
@@ -104,6 +105,14 @@ var Table = []Quirk{
 		Problem:  "A rank crashes if it hears of a death while it makes a communicator, which has no collectives to revoke yet.",
 		Remedy:   "The SIGSEGV handler steps over that one call.",
 		Upstream: ompi + "blob/v5.0.10/ompi/communicator/ft/comm_ft_revoke.c",
+	},
+	{
+		Name:     TCPFragments,
+		In:       openMPI5,
+		Probe:    "osc rdma serves the window, and btl tcp is loaded",
+		Problem:  "Each request for a fragment of a get is sent as large as the first answer. A get of a whole fragment is split in two, so three times its bytes cross the network.",
+		Remedy:   "Gets are cut to just under btl_tcp_max_send_size, which leaves twice. The launcher raises that to fit a range.",
+		Upstream: ompi + "blob/main/opal/mca/btl/base/btl_base_am_rdma.c",
 	},
 	{
 		Name:     WindowFile,
