@@ -77,7 +77,7 @@ func (j soloJob) run(tb testing.TB, host *solo, do func(name string, call func()
 	}
 }
 
-// BenchmarkOneRankOfMany reports the median time of each call on one rank of
+// BenchmarkOneRankOfMany reports the median processor time of each call on one rank of
 // 24,576. It leaves out checksums and copies, which do not depend on the rank count.
 func BenchmarkOneRankOfMany(b *testing.B) {
 	for _, c := range []struct {
@@ -91,15 +91,17 @@ func BenchmarkOneRankOfMany(b *testing.B) {
 		{"tiles", inTiles, fabric.Facts{}},
 	} {
 		b.Run(c.name, func(b *testing.B) {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
 			host, times := newSolo(b, c.facts), map[string][]time.Duration{}
 			for b.Loop() {
 				c.job.run(b, host, func(name string, call func() error) {
 					host.faking = 0
-					start := time.Now()
+					start := threadTime()
 					if err := call(); err != nil {
 						b.Fatal(name, ": ", err)
 					}
-					times[name] = append(times[name], time.Since(start)-host.faking)
+					times[name] = append(times[name], threadTime()-start-host.faking)
 				})
 			}
 			for name, list := range times {

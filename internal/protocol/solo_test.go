@@ -44,6 +44,13 @@ func newSolo(tb testing.TB, facts fabric.Facts) *solo {
 	return &solo{facts: facts, arena: arena}
 }
 
+// threadTime is how long this thread has run, which other programs do not add to.
+func threadTime() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now) // fails only for a clock that does not exist
+	return time.Duration(now.Nano())
+}
+
 // decompose says what the ranks will submit, which must be all of so many blocks.
 func (h *solo) decompose(blocks uint64, runs func(rank int) []replica.Run) {
 	all := replica.Contribution{Runs: []replica.Run{replica.RunOf(Range{Count: blocks})}}
@@ -51,7 +58,7 @@ func (h *solo) decompose(blocks uint64, runs func(rank int) []replica.Run) {
 }
 
 func (h *solo) world() fabric.Comm {
-	defer h.fake(time.Now())
+	defer h.fake(threadTime())
 	members := make([]int, crowd)
 	for id := range members {
 		members[id] = id
@@ -59,7 +66,7 @@ func (h *solo) world() fabric.Comm {
 	return &soloComm{host: h, members: members, rank: soloist}
 }
 
-func (h *solo) fake(since time.Time)                  { h.faking += time.Since(since) }
+func (h *solo) fake(since time.Duration)              { h.faking += threadTime() - since }
 func (h *solo) Facts() fabric.Facts                   { return h.facts }
 func (*solo) Count(string) int                        { return 0 }
 func (*solo) Random() uint64                          { return 1 }
@@ -118,7 +125,7 @@ func (c *soloComm) Max(_ context.Context, words []uint64) error {
 
 // Shrink leaves out ranks of different nodes, which makes the most homes lose a copy.
 func (c *soloComm) Shrink() (fabric.Comm, error) {
-	defer c.host.fake(time.Now())
+	defer c.host.fake(threadTime())
 	living := slices.DeleteFunc(slices.Clone(c.members), func(id int) bool { return id%97 == 1 && id/97 < crowdDead })
 	return &soloComm{host: c.host, members: living, rank: slices.Index(living, soloist)}, nil
 }
@@ -126,7 +133,7 @@ func (c *soloComm) Shrink() (fabric.Comm, error) {
 // Allgather tells the kind of message by its length.
 func (c *soloComm) Allgather(_ context.Context, mine []byte) ([][]byte, error) {
 	h := c.host
-	defer h.fake(time.Now())
+	defer h.fake(threadTime())
 	all, buffer := make([][]byte, len(c.members)), make([]byte, 0, len(c.members)*len(mine))
 	other, tally := [1]introduction{}, [1]replica.Tally{h.tally}
 	other[0], _ = unpack[introduction](mine)
