@@ -45,11 +45,11 @@ func (c *cursor) readSums(sums, dst []byte, streamOffset, salt uint64) []byte {
 	for at := 0; at < len(dst); at += granuleBytes {
 		to, offset := dst[at:min(at+granuleBytes, len(dst))], streamOffset+uint64(at)
 		if len(c.piece) >= len(to) {
-			sums = binary.LittleEndian.AppendUint64(sums, checksum(to, c.piece[:len(to)], 0, offset, salt))
+			sums = binary.LittleEndian.AppendUint64(sums, checksum(sink{dst: to}, c.piece[:len(to)], 0, offset, salt))
 			c.piece = c.piece[len(to):]
 		} else {
 			c.read(to)
-			sums = binary.LittleEndian.AppendUint64(sums, checksum(nil, to, 0, offset, salt))
+			sums = binary.LittleEndian.AppendUint64(sums, checksum(sink{}, to, 0, offset, salt))
 		}
 	}
 	return sums
