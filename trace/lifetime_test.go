@@ -22,7 +22,7 @@ func TestAttachFollowsPresentAndLaterDescendants(t *testing.T) {
 	pids := []int{g.arrived(t, 0), g.arrived(t, 1)}
 	traced := make(chan *Trace, 1)
 	go func() { traced <- must(Attach(t.Context(), cmd.Process.Pid, Config{})) }()
-	eventually(t, "probes", func() bool { return min(breakpoints(t, pids[0]), breakpoints(t, pids[1])) >= 20 })
+	eventually(t, "probes", func() bool { return allProbed(t, pids[0]) && allProbed(t, pids[1]) })
 	g.open(t)
 	wait()
 	if s := summarize(t, <-traced); s.MPI.GetCalls != 4*111 || len(s.MPI.Ranks) != 4 || !hasNote(s, "already running") {

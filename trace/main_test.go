@@ -167,9 +167,21 @@ func (g gate) open(t testing.TB) {
 	}
 }
 
-// breakpoints counts the probed functions whose code in a process differs from
+// breakpoints counts the probed places whose code in a process differs from
 // the file's.
-func breakpoints(t testing.TB, pid int) (n int) {
+func breakpoints(t testing.TB, pid int) int {
+	t.Helper()
+	n, _ := countBreakpoints(t, pid)
+	return n
+}
+
+func allProbed(t testing.TB, pid int) bool {
+	t.Helper()
+	n, of := countBreakpoints(t, pid)
+	return n == of
+}
+
+func countBreakpoints(t testing.TB, pid int) (n, of int) {
 	t.Helper()
 	memory := must(os.Open(procPath(pid, "mem")))
 	defer func() { _ = memory.Close() }()
@@ -179,13 +191,13 @@ func breakpoints(t testing.TB, pid int) (n int) {
 		}
 		file := must(m.open(pid))
 		for _, p := range readLibrary(file).probes {
-			if !bytes.Equal(readAt(memory, m.start+p.offset-m.offset, 4), readAt(file, p.offset, 4)) {
+			if of++; !bytes.Equal(readAt(memory, m.start+p.offset-m.offset, 4), readAt(file, p.offset, 4)) {
 				n++
 			}
 		}
 		_ = file.Close()
 	}
-	return n
+	return n, of
 }
 
 func signal(t testing.TB, cmd *exec.Cmd, s syscall.Signal) {

@@ -12,6 +12,8 @@ enum { COMMUNICATOR = 1, GROUP = 2, DATATYPE = 3, WINDOW = 8 };
 
 static __always_inline bool is_kind(__u32 handle, __u32 kind) { return handle >> 30 && (handle >> 26 & 15) == kind; }
 
+static __always_inline __u64 static_array(__u64 pool) { return PEEK(__u64, (pool + 15) & ~7ull); }
+
 // mpich_object returns an object's address, or 0. pool is that of its allocator's
 // kind, which the size of an object and the static array follow. The table of
 // further arrays is 12, 20 or 24 bytes before it, by version.
@@ -20,7 +22,7 @@ APART __u64 mpich_object(__u64 pool, __u64 handle, __u32 kind) {
 		return is_kind(PEEK(__u32, handle), kind) ? handle : 0;
 	__u64 index = handle & 0x3ffffff, bytes = PEEK(__u32, pool + 4), object;
 	if (handle >> 30 == DIRECT) {
-		object = PEEK(__u64, (pool + 15) & ~7ull) + index * bytes;
+		object = static_array(pool) + index * bytes;
 		return PEEK(__u32, object) == handle ? object : 0;
 	}
 	for (__u64 back = 8; back <= 24; back += 8) {
@@ -44,11 +46,18 @@ static __always_inline __s64 abi_type_size(__u64 handle) {
 }
 
 enum { DATATYPE_SIZE = 8, ABI_PREDEFINED = 0x1000 };
+#define FIRST_PAIR 0x8c000000ull
 
-static __always_inline __s64 stored_size(const struct process *p, __u64 handle) {
+struct datatype {
+	__s64 size, extent, upper, lower;
+};
+
+static __always_inline __s64 stored_size(const struct process *p, __u64 handle, bool check_bounds) {
 	__u64 object = mpich_object(p->datatype_pool, handle, DATATYPE);
-	__s64 size;
-	return !object || read_user(&size, sizeof size, object + DATATYPE_SIZE) ? -1 : size;
+	struct datatype t;
+	if (!object || read_user(&t, sizeof t, object + DATATYPE_SIZE))
+		return -1;
+	return check_bounds && t.extent != t.upper - t.lower ? -1 : t.size;
 }
 
 static __always_inline __s64 mpich_type_size(struct process *p, __u64 handle) {
@@ -56,11 +65,15 @@ static __always_inline __s64 mpich_type_size(struct process *p, __u64 handle) {
 		return p->family == FAMILY_ABI ? abi_type_size(handle) : -1;
 	if (handle >> 30 == BUILTIN && is_kind(handle, DATATYPE))
 		return handle >> 8 & 0xff;
-	// MPI_FLOAT_INT and MPI_DOUBLE_INT are stored as derived datatypes are.
-	if (!p->sizes_checked && (stored_size(p, 0x8c000000) != 8 || stored_size(p, 0x8c000001) != 12))
+	// MPI_FLOAT_INT and the four other pairs are stored as derived datatypes are.
+	if (!p->sizes_checked)
+		p->sizes_checked = stored_size(p, FIRST_PAIR, false) == 8 && stored_size(p, FIRST_PAIR + 1, false) == 12;
+	if (p->sizes_checked)
+		return stored_size(p, handle, false);
+	// Since 5.0.2 the allocator does not lead to them, so the fields after the size are the check.
+	if (static_array(p->datatype_pool))
 		return -1;
-	p->sizes_checked = true;
-	return stored_size(p, handle);
+	return handle - FIRST_PAIR < 5 ? 0x14060c0c08 >> (handle - FIRST_PAIR) * 8 & 0xff : stored_size(p, handle, true);
 }
 
 // Before 5.0 a communicator has a map of its ranks, far inside. Since, its group has.
