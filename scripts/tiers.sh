@@ -150,6 +150,21 @@ tier_cluster() {
 	"$scripts/with-ompi5" true
 	"$scripts/with-mpi" --prepare intel
 	together cluster_on_open_mpi cluster_on_hydra
+	part "traces on conda-forge's MPIs" trace_on openmpi5 mpich5 mpich4 mvapich intel
+}
+
+# trace_on NAME... compares traces with a PMPI counter on those MPIs of with-mpi.
+# The test links no MPI itself, so one build serves all.
+trace_on() {
+	local dir name failed=0
+	dir=$(mktemp -d)
+	go test -c -vet=off -o "$dir/test" ./trace || failed=1
+	for name; do
+		echo "$name:"
+		(cd trace && "$scripts/with-mpi" "$name" "$dir/test" -test.run AgreesWithAPMPICounter -test.timeout 10m) || failed=1
+	done
+	rm -rf "$dir"
+	return "$failed"
 }
 
 cluster_on_open_mpi() {

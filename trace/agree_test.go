@@ -131,7 +131,11 @@ func scenes(t *testing.T) (libraries []string) {
 		return built
 	}
 	const fortran = "testdata/agree/scene.F90"
-	build("c++", "testdata/agree/scene.cc", "-lstdc++")
+	if _, err := exec.LookPath("g++"); err == nil {
+		build("c++", "testdata/agree/scene.cc", "-lstdc++")
+	} else {
+		t.Log("C++ is left out:", err)
+	}
 	build("mpi_f08", "-DF08", fortran)
 	if !build("mpi", fortran) {
 		// Under another name it goes to mpicc, which every MPI has.
@@ -182,13 +186,19 @@ func TestAgreesWithAPMPICounter(t *testing.T) {
 		t.Setenv("COUNTER_DIR", c.dir)
 		// Spawned ranks inherit no preloading, so the counter is linked in.
 		linked := mpitest.Compile(t, "-pthread", "testdata/agree/main.c", "-Wl,--no-as-needed", library, "-ldl")
-		r, _ := record(t, mpiJob(t, 1, linked, "spawn"), Config{})
+		want := map[string]int{"": 1, "spawn 1": 2, "spawn 2": 2}
+		if launcher.Kind == launch.MPICH && launcher.MPI.Family != quirk.Intel {
+			want = map[string]int{"": 1, "spawn": 4}
+		}
+		// Hydra may die of SIGPIPE as such a job ends. The counter's files show that every rank finished.
+		trace := must(Run(t.Context(), mpiJob(t, 1, linked, "spawn"), Config{}))
+		r := &trace.record
 		c.agree(t, r)
 		worlds := map[string]int{}
 		for _, p := range r.Processes {
 			worlds[p.World]++
 		}
-		if want := map[string]int{"": 1, "spawn 1": 2, "spawn 2": 2}; !maps.Equal(worlds, want) {
+		if !maps.Equal(worlds, want) {
 			t.Errorf("ranks by world: %v, want %v", worlds, want)
 		}
 	})

@@ -57,7 +57,8 @@ func (e environment) world(proxy func() []string) string {
 		return strings.TrimSpace(label + " " + name)
 	case e.get("PMI_SPAWNED") == "1":
 		args := proxy()
-		if i := slices.Index(args, "--pgid"); i >= 0 && i+1 < len(args) {
+		// Newer proxies start every world themselves, and show no number for it.
+		if i := slices.Index(args, "--pgid"); i >= 0 && i+1 < len(args) && args[i+1] != "0" {
 			return label + " " + args[i+1]
 		}
 		return label
@@ -65,11 +66,18 @@ func (e environment) world(proxy func() []string) string {
 	return ""
 }
 
-// hydraProxy returns the command line of the nearest ancestor that is one.
+// hydraProxy returns the command line of the nearest ancestor that is one. Intel's
+// has its arguments in its parent, the bootstrap proxy, or in its environment.
 func hydraProxy(pid int) []string {
 	for s, ok := readStat(pid); ok; s, ok = readStat(s.parent) {
-		if s.name == "hydra_pmi_proxy" {
-			return procStrings(s.pid, "cmdline")
+		if !strings.HasPrefix(s.name, "hydra_") {
+			continue
+		}
+		if args := procStrings(s.pid, "cmdline"); slices.Contains(args, "--pgid") {
+			return args
+		}
+		if id := environment(procStrings(s.pid, "environ")).get("HYDRA_BSTRAP_PGID"); id != "" {
+			return []string{"--pgid", id}
 		}
 	}
 	return nil

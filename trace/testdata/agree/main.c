@@ -1,6 +1,6 @@
 // Makes every kind of transfer, and completes it in every way.
 // Usage: main LIBRARY...  also runs each library's function "scene"
-//        main spawn       reads from two worlds that it spawns, and they from themselves
+//        main spawn       spawns two worlds, which read from themselves and from it
 
 #include <dlfcn.h>
 #include <mpi.h>
@@ -137,22 +137,24 @@ static void communicators(void) {
 }
 
 static void spawn(void) {
-	MPI_Comm other;
-	MPI_Comm_get_parent(&other);
-	if (other != MPI_COMM_NULL) {
+	MPI_Comm others[2];
+	MPI_Comm_get_parent(others);
+	int child = others[0] != MPI_COMM_NULL;
+	if (child) {
 		setenv("COUNTER_SPAWNED", "1", 1);
 		read_from_all(MPI_COMM_WORLD);
 	}
-	for (int i = 0, child = other != MPI_COMM_NULL; i < 2 - child; i++) {
-		if (!child)
-			MPI_Comm_spawn(args[0], args + 1, 2, MPI_INFO_NULL, 0, MPI_COMM_WORLD, &other, MPI_ERRCODES_IGNORE);
+	for (int i = 0; i < 2 && !child; i++)
+		MPI_Comm_spawn(args[0], args + 1, 2, MPI_INFO_NULL, 0, MPI_COMM_WORLD, &others[i], MPI_ERRCODES_IGNORE);
+	for (int i = 0; i < 2 - child; i++) {
+		MPI_Barrier(others[i]); // Hydra does not survive a world that ends while another starts
 #ifdef OPEN_MPI // Intel MPI hangs in such a window
 		MPI_Comm both;
-		MPI_Intercomm_merge(other, child, &both);
+		MPI_Intercomm_merge(others[i], child, &both);
 		read_from_all(both);
 		MPI_Comm_free(&both);
+		MPI_Comm_disconnect(&others[i]);
 #endif
-		MPI_Comm_disconnect(&other);
 	}
 }
 
