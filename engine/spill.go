@@ -2,6 +2,8 @@ package engine
 
 import (
 	"context"
+
+	"github.com/rmastore/rmastore/internal/base/phase"
 )
 
 // Spill starts writing the newest version, or that of [Store.At], to
@@ -46,6 +48,8 @@ type Restored struct {
 // [Store.Owned] is what this rank owned before, if the copies are resident and
 // the job has as many ranks. Otherwise it is an even share of the blocks.
 func (s *Store) Restore(ctx context.Context) (Restored, error) {
+	phase.Begin(phase.Restore)
+	defer phase.End(phase.Restore)
 	r, err := s.core.Restore(ctx)
 	return Restored{Version: Version(r.Summary), Skipped: r.Skipped}, public(err)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
+	"github.com/rmastore/rmastore/internal/base/phase"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/internal/protocol"
 	"github.com/rmastore/rmastore/rma"
@@ -24,6 +25,8 @@ func Open(comm *rma.Comm, config Config) (*Store, error) {
 }
 
 func open(host fabric.Host, comm *rma.Comm, config Config) (*Store, error) {
+	phase.Begin(phase.Open)
+	defer phase.End(phase.Open)
 	return handle(protocol.Open(host, mpiComm{comm}, protocol.Config(config)))
 }
 

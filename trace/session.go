@@ -21,11 +21,16 @@ const pollInterval = 50 * time.Millisecond
 type session struct {
 	log     *logbook
 	start   time.Time
+	origin  clock
 	network *network
 	job     *job // nil if processes cannot be probed
 }
 
-func newSession(config Config) (*session, error) {
+// capabilities are what probes need, as setcap takes them.
+const capabilities = "cap_bpf,cap_perfmon,cap_sys_ptrace,cap_net_admin+ep"
+
+// newSession takes what to advise if privileges are lacking, or nothing for the usual.
+func newSession(config Config, remedy string) (*session, error) {
 	node, err := os.Hostname()
 	if err != nil {
 		return nil, err
@@ -34,11 +39,11 @@ func newSession(config Config) (*session, error) {
 	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
 		return nil, fmt.Errorf("read the clock: %w", err)
 	}
-	s := &session{log: &logbook{node: node}, start: time.Now()}
+	s := &session{log: &logbook{node: node, remedy: remedy}, start: time.Now(), origin: clock(now.Nano())}
 	if s.network, err = watchNetwork(s.log, s.start, "/sys", config.Devices); err != nil {
 		return nil, err
 	}
-	if s.job, err = newJob(s.log, clock(now.Nano()), config); err != nil {
+	if s.job, err = newJob(s.log, s.origin, config); err != nil {
 		s.log.missing("MPI calls, transport calls and phases", err)
 	}
 	return s, nil
@@ -51,23 +56,29 @@ func (s *session) launch(cmd *exec.Cmd) error {
 	return s.job.launch(cmd)
 }
 
-func (s *session) adopt(pid int) {
+func (s *session) adopt(pids ...int) {
 	if s.job != nil {
-		s.job.adopt(pid)
+		s.job.adopt(pids...)
 	}
+}
+
+func (s *session) record(command string) tracereport.Record {
+	r := tracereport.Record{Command: command, Start: s.start.UTC(), Nodes: []string{s.log.node}, Recordings: 1}
+	if s.job == nil {
+		r.Unprobed = 1
+	}
+	return r
 }
 
 // finish removes every probe and returns what they saw.
 func (s *session) finish(command string) *Trace {
-	r := tracereport.Record{Command: command, Start: s.start.UTC(), Nodes: []string{s.log.node}, Recordings: 1}
+	r := s.record(command)
 	s.network.finish(&r)
 	r.Duration = time.Since(s.start)
 	if s.job != nil {
 		s.job.finish(&r)
-	} else {
-		r.Unprobed = 1
 	}
-	r.Sources, r.Notes = s.log.sources, s.log.notes
+	s.log.fill(&r)
 	return &Trace{r}
 }
 
@@ -78,11 +89,18 @@ func (c clock) since(kernelNs uint64) time.Duration { return time.Duration(int64
 
 // A logbook collects, once each, where figures came from and what was missed.
 type logbook struct {
-	node string
+	node   string
+	remedy string // for a lack of privilege, if not the usual
 
 	mu      sync.Mutex
 	sources []tracereport.Source
 	notes   []tracereport.Note
+}
+
+func (l *logbook) fill(r *tracereport.Record) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	r.Sources, r.Notes = slices.Clone(l.sources), slices.Clone(l.notes)
 }
 
 func (l *logbook) source(layer tracereport.Layer, hook string) {
@@ -107,10 +125,13 @@ func (l *logbook) missing(what string, cause error) {
 		l.notef("%s are not traced: %v", what, cause)
 		return
 	}
+	if l.remedy != "" {
+		l.notef("%s are not traced: permission denied. %s", what, l.remedy)
+		return
+	}
 	self, err := os.Executable()
 	if err != nil {
 		self = os.Args[0]
 	}
-	l.notef("%s are not traced: permission denied. Run as root, or grant it: "+
-		"sudo setcap cap_bpf,cap_perfmon,cap_sys_ptrace,cap_net_admin+ep %s", what, self)
+	l.notef("%s are not traced: permission denied. Run as root, or grant it: sudo setcap %s %s", what, capabilities, self)
 }

@@ -36,7 +36,7 @@ func TestCountsEqualTheStoresOwn(t *testing.T) {
 			for _, p := range s.Phases {
 				timed[p.Name] = p.Timed
 			}
-			if want := "map[load:3 recover:3 repair:3 submit:4]"; fmt.Sprint(timed) != want {
+			if want := "map[load:3 open:4 recover:3 repair:3 submit:4]"; fmt.Sprint(timed) != want {
 				t.Errorf("phases %v, want %s", timed, want)
 			}
 			if len(s.MPI.Ranks) != 4 || s.MPI.Ranks[1].Signal != "SIGKILL" || s.MPI.Ranks[2].Signal != "" {

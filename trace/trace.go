@@ -55,7 +55,7 @@ const (
 // The command and each rank are stopped briefly as they start, so that probes
 // are in place before their first call.
 func Run(ctx context.Context, cmd *exec.Cmd, config Config) (*Trace, error) {
-	s, err := newSession(config)
+	s, err := newSession(config, "")
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func Attach(ctx context.Context, pid int, config Config) (*Trace, error) {
 		return nil, errors.New("a process cannot trace itself")
 	}
 	command := strings.Join(procStrings(pid, "cmdline"), " ")
-	s, err := newSession(config)
+	s, err := newSession(config, "")
 	if err != nil {
 		return nil, err
 	}
@@ -120,7 +120,8 @@ func Read(r io.Reader) (*Trace, error) {
 	return &Trace{record}, nil
 }
 
-// Merge combines the traces of a job's nodes, aligned by their wall clocks.
+// Merge combines the traces of a job's nodes, aligned by their wall clocks. A
+// recording that is given twice, also within a merged trace, counts once.
 func Merge(traces ...*Trace) *Trace {
 	records := make([]tracereport.Record, len(traces))
 	for i, t := range traces {

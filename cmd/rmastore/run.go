@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rmastore/rmastore/internal/base/interval"
 	"github.com/rmastore/rmastore/internal/launch"
 )
 
@@ -16,8 +18,10 @@ func init() { root.AddCommand(newRunCommand()) }
 
 func newRunCommand() *cobra.Command {
 	var (
-		options launchOptions
-		job     launch.Job
+		options         launchOptions
+		job             launch.Job
+		tracing         runTracing
+		every, spillDir string
 	)
 	cmd := &cobra.Command{
 		Use:   "run -n N [flags] -- PROGRAM [ARGUMENT...]",
@@ -31,6 +35,12 @@ loses a rank, a host or its launcher starts again on the hosts that are left.
 A program that fails by itself is not restarted.
 
 SIGUSR1, SIGUSR2 and SIGTERM are passed on to the ranks, so that they can spill.
+Ranks that then exit with status 75 have saved their state: the job is not
+restarted, and that is the exit status.
+
+--trace and --trace-html record every host and every restart: deaths, their
+detection, loads, transfers and links. Transfers need privileges; without them a
+line says what to grant, and the job runs as it would.
 
 The exit status is 0 if at least one rank exited with 0 and every other did too
 or was survived. Otherwise it is the status of the lowest rank that exited with
@@ -38,17 +48,30 @@ one, or 1. Inside a job that mpirun or srun has started, PROGRAM simply becomes
 this rank.`,
 		Example: `  rmastore run -n 8 -- ./solver input.dat
   rmastore run -n 96 --restarts 3 --hosts a:48,b:48,spare:48 -- ./solver
-  rmastore run -n 96 --restarts 3 --min-ranks 48 --stall 10m -- ./solver`,
+  rmastore run -n 96 --restarts 3 --min-ranks 48 --stall 10m -- ./solver
+  rmastore run -n 96 --restarts 3 --trace-html report.html -- ./solver`,
 		DisableFlagsInUseLine: true,
 		RunE: func(cmd *cobra.Command, program []string) error {
 			job.Program, job.Stdin, job.Stdout = program, cmd.InOrStdin(), cmd.OutOrStdout()
 			if err := checkRunFlags(cmd, job); err != nil {
 				return err
 			}
+			if err := exportSaving(cmd, every, spillDir); err != nil {
+				return err
+			}
+			if err := tracing.prepare(cmd, &job); err != nil {
+				return err
+			}
 			if launch.UnderLauncher() {
 				return launch.Become(program)
 			}
-			return runJob(cmd, &options, job)
+			err := runJob(cmd, &options, job)
+			if failure := tracing.write(cmd.ErrOrStderr()); err == nil {
+				return failure
+			} else if failure != nil {
+				fmt.Fprintln(cmd.ErrOrStderr(), "rmastore:", failure) // the status stays the job's
+			}
+			return err
 		},
 	}
 	flags := cmd.Flags()
@@ -61,10 +84,13 @@ this rank.`,
 	flags.IntVar(&job.MinRanks, "min-ranks", 0, "the fewest ranks that a restart may have (default: as many as -n)")
 	flags.DurationVar(&job.Stall, "stall", 0, "restart a job that commits no version for this long (default: never)")
 	flags.DurationVar(&job.HostTimeout, "host-timeout", launch.DefaultHostTimeout, "how long a host may be silent before it counts as lost")
+	flags.StringVar(&every, "every", "", "`HOW` often rmastore_step saves: every 10 steps, every 30s, or auto")
+	flags.StringVar(&spillDir, "spill-dir", "", "where rmastore_step saves for a later job, in `DIR`, when the ranks are warned")
+	tracing.addFlags(cmd)
 	options.addFlags(cmd)
 	options.addHostFlags(cmd)
 	cobra.CheckErr(cmd.MarkFlagRequired("ranks"))
-	for _, name := range []string{"ranks", "grace", "restarts", "min-ranks", "stall", "host-timeout"} {
+	for _, name := range []string{"ranks", "grace", "restarts", "min-ranks", "stall", "host-timeout", "every"} {
 		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions))
 	}
 	actions := []string{string(launch.Restart), string(launch.Continue)}
@@ -93,6 +119,29 @@ func checkRunFlags(cmd *cobra.Command, job launch.Job) error {
 	return nil
 }
 
+// exportSaving checks the flags for named regions, and sets the variables in which ranks inherit them.
+func exportSaving(cmd *cobra.Command, every, spillDir string) error {
+	if cmd.Flags().Changed("every") {
+		if _, err := interval.Parse(every); err != nil {
+			return usagef("--every: %w", err)
+		}
+		if err := os.Setenv("RMASTORE_EVERY", every); err != nil {
+			return err
+		}
+	}
+	if !cmd.Flags().Changed("spill-dir") {
+		return nil
+	}
+	if spillDir == "" {
+		return usagef("--spill-dir needs the name of a directory")
+	}
+	dir, err := filepath.Abs(spillDir)
+	if err != nil {
+		return err
+	}
+	return os.Setenv("RMASTORE_SPILL_DIR", dir)
+}
+
 func runJob(cmd *cobra.Command, options *launchOptions, job launch.Job) error {
 	// For this command SIGTERM is a warning to the ranks, and only Ctrl-C ends them at once.
 	signals := make(chan os.Signal, 8)
@@ -109,6 +158,9 @@ func runJob(cmd *cobra.Command, options *launchOptions, job launch.Job) error {
 	switch {
 	case err != nil:
 		return err
+	case result.Saved():
+		fmt.Fprintf(cmd.ErrOrStderr(), "rmastore: the job saved its state and stopped (status %d); run it again to go on\n", launch.ExitSaved)
+		return exitStatus(launch.ExitSaved)
 	case !result.Success():
 		fmt.Fprintln(cmd.ErrOrStderr(), "rmastore:", result.Err())
 		return exitStatus(result.ExitCode())

@@ -61,6 +61,12 @@ func TestRunStatusAndMessages(t *testing.T) {
 		"zero ranks":        {args: []string{"-n", "0", "true"}, status: 2, stderr: "at least 1"},
 		"unknown transport": {args: []string{"-n", "1", "--transport", "udp", "true"}, status: 2, stderr: "auto, shm or tcp"},
 		"unclosed quote":    {args: []string{"-n", "1", "--mpirun-arg", "'", "true"}, status: 2, stderr: "no closing"},
+		"saving":            {args: []string{"-n", "1", "--every", "30s", "--spill-dir", "/a/../b", "sh", "-c", "echo $RMASTORE_EVERY $RMASTORE_SPILL_DIR"}, stdout: "30s /b\n"},
+		"bad interval":      {args: []string{"-n", "1", "--every", "0", "true"}, status: 2, stderr: "--every: want a number"},
+		"saved and stopped": {args: []string{"-n", "2", "--restarts", "1", "sh", "-c", "echo; sleep 0.2; exit 75"}, status: 75, stdout: "\n\n", stderr: "saved its state and stopped"},
+		"trace to stdout":   {args: []string{"-n", "1", "--trace", "-", "true"}, status: 2, stderr: "give the trace a file name"},
+		"trace twice":       {args: []string{"-n", "1", "--trace", "a", "--trace-html", "./a", "true"}, status: 2, stderr: "the same file"},
+		"trace nowhere":     {args: []string{"-n", "1", "--trace-html", "absent/a", "echo", "ran"}, status: 1, stderr: "absent"},
 		"launcher argument": {args: []string{"-n", "1", "--mpirun-arg", "-wdir /usr", "pwd"}, stdout: "/usr\n"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -31,10 +31,12 @@ func newTraceCommand() *cobra.Command {
 	var o traceOptions
 	cmd := &cobra.Command{
 		Use:   "trace [flags] {-- COMMAND... | --pid PID | --merge FILE...}",
-		Short: "Show an MPI job's gets and puts, and the load on its links",
+		Short: "Show an MPI job's one-sided transfers, and the load on its links",
 		Long: `Trace follows a command and its descendants on this node with eBPF. It records
 each MPI get and put, calls into UCX and PSM2, traffic on network devices and
 RDMA ports, and the store's phases. Any Open MPI or MPICH program will do.
+
+For a job on several hosts, use "rmastore run --trace", which does this on each.
 
 Probes need root or capabilities. Without them you get the links' counters and
 a line that says what to grant. If COMMAND fails, the reports are still written
@@ -91,6 +93,7 @@ func (o *traceOptions) run(cmd *cobra.Command, args []string) error {
 	if err := o.check(attach, args); err != nil {
 		return err
 	}
+	regainAuxv()
 	outputs := []traceOutput{{o.out, (*trace.Trace).WriteChrome}, {o.html, (*trace.Trace).WriteHTML}}
 	outputs = slices.DeleteFunc(outputs, func(out traceOutput) bool { return out.pattern == "" })
 	for _, out := range outputs {
@@ -152,10 +155,7 @@ func (out traceOutput) output() atomicfile.Output {
 
 func mergeTraces(paths []string) (*trace.Trace, error) {
 	var traces []*trace.Trace
-	for i, path := range paths {
-		if slices.Contains(paths[:i], path) {
-			return nil, usagef("%s is named twice, and would count twice", path)
-		}
+	for _, path := range paths {
 		file, err := os.Open(path)
 		if err != nil {
 			return nil, err

@@ -30,6 +30,7 @@ type attempt struct {
 	number    int
 	placement []Host // nil if the launcher places the ranks
 	ledger    *ledger
+	launched  time.Time
 
 	cmd            *exec.Cmd
 	exited         chan struct{} // closed when the launcher has
@@ -114,6 +115,8 @@ func (a *attempt) execute(ctx context.Context) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	before := a.fleet.progress()
+	a.launched = time.Now()
+	a.noteHistory("")
 	if err := a.cmd.Start(); err != nil {
 		return fmt.Errorf("start %s: %w", a.launcher.Path, err)
 	}
@@ -172,6 +175,7 @@ func (a *attempt) watch(ctx context.Context) {
 				return
 			}
 		case <-ticker.C:
+			a.warnOfTracing()
 			idle += beat
 			if now := a.fleet.progress(); now != progress {
 				progress, idle = now, 0

@@ -58,9 +58,13 @@ func (a *attempt) command() (*exec.Cmd, error) {
 	}
 	args, env := commandLine(a.launcher, a.library, job, where)
 
+	var phases string
+	if setup.Traced {
+		phases = filepath.Join(setup.Scratch, agent.PhaseFIFO)
+	}
 	script := watcher{
 		mark: a.ledger.mark, fifo: filepath.Join(setup.Scratch, agent.FIFO), expected: covered,
-		linger: a.launcher.Kind == OpenMPI && a.launcher.Major >= 5, hold: job.OnDeath == Restart, program: job.Program,
+		linger: a.launcher.Kind == OpenMPI && a.launcher.Major >= 5, hold: job.OnDeath == Restart, phases: phases, program: job.Program,
 	}.script()
 	switch a.launcher.Kind {
 	case Other:

@@ -24,8 +24,9 @@ type member struct {
 	home  bool   // it is this host
 	order int    // its place on the list
 	link  *agent.Link
-	err   error // why it has no link; it is then never tried again
-	held  bool  // an earlier link has seen a committed version there
+	err   error     // why it has no link; it is then never tried again
+	held  bool      // an earlier link has seen a committed version there
+	heard time.Time // when it was last heard before its link last failed
 }
 
 func (m *member) String() string {
@@ -88,6 +89,10 @@ func (f *fleet) connect(ctx context.Context) error {
 	return cmp.Or(context.Cause(ctx), f.members[0].err)
 }
 
+// startupPerHost allows for the time that one machine takes to log in to
+// many hosts at once. It counts from the seventeenth.
+const startupPerHost = 100 * time.Millisecond
+
 func (f *fleet) dial(ctx context.Context, m *member) {
 	watch := agent.Watch{Lost: f.nudge, News: func(news agent.News) {
 		if l := f.ledger.Load(); l != nil && news.Mark == l.mark {
@@ -95,13 +100,20 @@ func (f *fleet) dial(ctx context.Context, m *member) {
 		}
 	}}
 	if !m.home {
-		watch.Patience = f.job.HostTimeout
+		watch.Patience, watch.Startup = f.job.HostTimeout, 2*f.job.HostTimeout+startupPerHost*time.Duration(max(len(f.members)-16, 0))
+	}
+	if f.job.Tracer != nil {
+		watch.Trace = f.job.Tracer.Open(m.String(), m.name == "" && len(f.members) > 1)
 	}
 	cmd, err := f.agentCommand(m)
 	if err == nil {
 		m.link, err = agent.Dial(ctx, cmd, f.setup, watch)
 	}
-	m.err = err
+	if m.err = err; err == nil && f.job.Tracer != nil {
+		// Ctrl-C need not wait for a tracer that is slow to start.
+		defer context.AfterFunc(ctx, m.link.Abandon)()
+		_ = m.link.Trace(f.job.Tracer.Command(len(f.members))) // a failure shows as the member's problem
+	}
 }
 
 func (f *fleet) agentCommand(m *member) (*exec.Cmd, error) {
@@ -199,6 +211,7 @@ func (f *fleet) killAll() (troubled map[*member]error) {
 		}
 		_ = m.link.Close()
 		m.err, m.held = err, m.held || m.link.Held()
+		m.heard = m.link.Heard()
 		if !errors.Is(err, agent.ErrSilent) {
 			if f.dial(context.Background(), m); m.err == nil {
 				m.err = m.link.Do(agent.Order{Do: agent.KillAll})

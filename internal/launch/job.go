@@ -126,6 +126,8 @@ type Job struct {
 	Forsake []string
 	// OnRestart is called when a restart's ranks have started. It must not block.
 	OnRestart func(Restarted)
+	// Tracer, unless nil, records the job.
+	Tracer Tracer
 
 	Stdin          io.Reader // goes to rank 0; nil is empty
 	Stdout, Stderr io.Writer // nil discards; never written to concurrently

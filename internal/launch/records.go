@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/rmastore/rmastore/internal/launch/agent"
 )
@@ -27,12 +28,13 @@ var watcherScript string
 type watcher struct {
 	mark, fifo             string
 	expected, linger, hold bool
+	phases                 string
 	program                []string
 }
 
 func (w watcher) script() string {
-	return fmt.Sprintf("mark=%s fifo=%s expected=%t linger=%t hold=%t; set -- %s\n%s",
-		quote(w.mark), quote(w.fifo), w.expected, w.linger, w.hold, quote(w.program...), watcherScript)
+	return fmt.Sprintf("mark=%s fifo=%s expected=%t linger=%t hold=%t marks_fifo=%s; set -- %s\n%s",
+		quote(w.mark), quote(w.fifo), w.expected, w.linger, w.hold, quote(w.phases), quote(w.program...), watcherScript)
 }
 
 // watcherCommand is what the launcher starts. The script and the program's
@@ -69,6 +71,8 @@ type rankRecord struct {
 	fate Fate
 	// trouble is agent.Vanished, Abandoned or Orphaned, if an agent has said so.
 	trouble string
+
+	started, ended time.Time // when that was heard
 }
 
 // over reports whether nothing more will be heard of the rank.
@@ -124,7 +128,7 @@ func (l *ledger) note(host *member, event, rank, value string) {
 	r := &l.ranks[index]
 	switch number, err := strconv.Atoi(value); {
 	case event == "start":
-		r.host = host
+		r.host, r.started = host, time.Now()
 	case event == agent.Vanished || event == agent.Abandoned || event == agent.Orphaned:
 		r.trouble = event
 	case err != nil || r.fate.Known: // records in the output come twice
@@ -132,6 +136,9 @@ func (l *ledger) note(host *member, event, rank, value string) {
 		r.fate = Fate{Known: true, ExitCode: number}
 	case event == "signal":
 		r.fate = Fate{Known: true, Signal: syscall.Signal(number)}
+	}
+	if r.ended.IsZero() && r.over() {
+		r.ended = time.Now()
 	}
 	l.firstStatus = cmp.Or(l.firstStatus, r.fate.ExitCode)
 	l.changed()

@@ -3,6 +3,7 @@ package launch
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -78,6 +79,17 @@ type Restarted struct {
 func (r Result) Success() bool {
 	survivors := len(r.ranks(Fate.OK))
 	return survivors > 0 && (survivors == len(r.Fates) || !r.deathIsFatal && survivors+len(r.Killed()) == len(r.Fates))
+}
+
+// ExitSaved is the status by which a rank says that the job has saved its state
+// and stops on purpose. It is EX_TEMPFAIL.
+const ExitSaved = 75
+
+// Saved reports whether a rank exited with [ExitSaved], and none with another
+// failure. Saving is collective, so it does not matter how the others were ended.
+func (r Result) Saved() bool {
+	return slices.ContainsFunc(r.Fates, func(f Fate) bool { return f.ExitCode == ExitSaved }) &&
+		!slices.ContainsFunc(r.Fates, func(f Fate) bool { return f.ExitCode != 0 && f.ExitCode != ExitSaved })
 }
 
 // Killed lists the ranks that died by SIGKILL.

@@ -71,7 +71,7 @@ func newSetup(job Job) (agent.Setup, error) {
 		parent = os.TempDir()
 	}
 	name := strings.ToLower(rand.Text()[:16])
-	setup := agent.Setup{Run: name, Scratch: filepath.Join(parent, "rmastore-mpi-"+name), Beat: beatFor(job)}
+	setup := agent.Setup{Run: name, Scratch: filepath.Join(parent, "rmastore-mpi-"+name), Beat: beatFor(job), Traced: job.Tracer != nil}
 	if job.Restarts == 0 && job.Stall == 0 {
 		return setup, nil
 	}
@@ -106,16 +106,19 @@ func (s *supervisor) run(ctx context.Context) (Result, error) {
 		return Result{}, err
 	}
 	for {
+		s.warnOfTracing()
 		a := s.newAttempt(placement)
 		result, err := a.run(ctx)
 		result.Restarts = s.restarts
-		if err != nil || result.Success() {
+		a.noteHistory("")
+		if err != nil || result.Success() || result.Saved() {
 			return result, err
 		}
 		if ctx.Err() != nil {
 			return result, context.Cause(ctx)
 		}
 		verdict := a.verdict()
+		a.noteHistory(verdict.cause)
 		if a.number == 0 && s.job.Restarts > 0 {
 			verdict.lost = append(verdict.lost, s.forsake()...)
 		}

@@ -5,6 +5,7 @@
 #   expected  true if it must have one
 #   linger    true if the launcher drops the last output of a rank that has gone
 #   hold      true if Run, and not the launcher, is to end the job after a failure
+#   marks_fifo  where a tracer without probes listens; empty unless the job is traced
 unset RMASTORE_WATCHER
 export RMASTORE_MARK="$mark"
 rank=${OMPI_COMM_WORLD_RANK:-${PMIX_RANK:-${PMI_RANK:-${PMI_ID:-${PALS_RANKID:-${ALPS_APP_PE:-$FLUX_TASK_RANK}}}}}}
@@ -34,6 +35,10 @@ trap stopped=yes HUP INT TERM
 [ -z "${PMI_RANK:-}" ] || [ -z "${MPI_LOCALNRANKS:-}" ] || trap '' USR1
 
 report start "$rank" $$
+if [ -n "$marks_fifo" ] && [ -p "$fifo" ]; then
+	export RMASTORE_PHASES="$rank $marks_fifo"
+	kill -STOP $$ # until the agent's tracer follows this shell
+fi
 
 # The program keeps standard error, while this shell's "Killed" goes nowhere.
 spare=9

@@ -22,6 +22,8 @@ type Recovery struct {
 	WaitedFor string `json:"waited_for"`
 	// Loader is nil if no load was seen.
 	Loader *Loader `json:"loader"`
+
+	unannounced bool // it began before the death was seen
 }
 
 // A Stage is a part of a recovery. It ends when the last rank has got through it.
@@ -65,8 +67,12 @@ var activities = map[string]string{
 	recovering: "agreeing on the survivors",
 }
 
-// loadPause separates the loads of a recovery from those of the program's later work.
-const loadPause = time.Second
+const (
+	// loadPause separates the loads of a recovery from those of the program's later work.
+	loadPause = time.Second
+	// lateNews is how long after a round the death of a rank that missed it is still its cause.
+	lateNews = 5 * time.Second
+)
 
 // A history is a record with the store's phases at hand.
 type history struct {
@@ -96,7 +102,7 @@ func (r *Record) recoveries() []Recovery {
 			// A round that fails is part of what follows it.
 			agreed := h.latest(round, r.end)
 			n := 0
-			for n < len(deaths) && deaths[n].At <= agreed.End {
+			for n < len(deaths) && h.precedes(deaths[n], round, agreed.End) {
 				n++
 			}
 			if n > 0 && agreed.Last != nil {
@@ -108,6 +114,13 @@ func (r *Record) recoveries() []Recovery {
 		}
 	}
 	return all
+}
+
+// precedes reports whether a round dealt with a death. The news of one may come
+// late, and a program may declare a rank dead that is only about to be.
+func (h history) precedes(d Death, round []Span, agreed time.Duration) bool {
+	return d.At <= agreed || d.At <= agreed+lateNews &&
+		!slices.ContainsFunc(round, func(s Span) bool { return slices.Contains(d.Ranks, h.Processes[s.Process].Rank) })
 }
 
 // deaths returns those of an attempt, in order of time.
@@ -168,8 +181,10 @@ func (v *Recovery) reach(name string, stage Stage) {
 }
 
 func (h history) inPlace(deaths []Death, round []Span) Recovery {
-	v := Recovery{Start: deaths[0].At, End: deaths[0].At, Stages: []Stage{}}
-	v.reach(detect, h.latest(round, began))
+	entered := h.latest(round, began)
+	v := Recovery{Start: min(deaths[0].At, entered.End), Stages: []Stage{}, unannounced: entered.End < deaths[0].At}
+	v.End = v.Start
+	v.reach(detect, entered)
 	agreed := h.latest(round, h.end)
 	v.reach(recovering, Stage{End: agreed.End})
 	h.finish(&v, describe(deaths), round, "had agreed to go on")
@@ -255,7 +270,11 @@ func (h history) finish(v *Recovery, cause string, together []Span, reached stri
 	if unfinished {
 		reached = "that finished " + reached
 	}
-	v.Outcome = fmt.Sprintf("%s, and %s %s %s later.", capital(cause), who, reached, duration(v.End-v.Start))
+	when := "later"
+	if v.unannounced {
+		when = "after the last of them began to recover"
+	}
+	v.Outcome = fmt.Sprintf("%s, and %s %s %s %s.", capital(cause), who, reached, duration(v.End-v.Start), when)
 	v.WaitedFor = v.longestStage()
 	if v.Loader != nil {
 		v.WaitedFor = strings.TrimSpace(v.Loader.sentence + " " + v.WaitedFor)

@@ -166,6 +166,10 @@ func TestRecoveriesInPlaceAreExplained(t *testing.T) {
 		all[1].Outcome != "Rank 1 died by SIGKILL, and the survivors had agreed to go on 100 ms later." {
 		t.Errorf("%+v", all)
 	}
+	r.Processes[1].End = 5200 * ms // it was declared dead first
+	if all := r.recoveries(); len(all) != 2 || !strings.HasSuffix(all[1].Outcome, "97 ms after the last of them began to recover.") {
+		t.Errorf("%+v", all)
+	}
 }
 
 func TestTransfersThatOneFlushEndsShareItsTimeByTheirBytes(t *testing.T) {

@@ -5,6 +5,9 @@
 // is the phase's name. They are described by an ELF note, which stripping
 // keeps. The kernel raises a semaphore while a tracer is attached; until then
 // a mark is a load and a branch, and does not enter C.
+//
+// Probes need privileges. Where the tracer of "rmastore run" has none, it takes
+// the marks from a pipe instead; see [Mark].
 package phase
 
 // A Phase is one of the store's operations.
@@ -16,9 +19,14 @@ const (
 	Recover
 	Load
 	Repair
+	Open
+	Restore
 )
 
-var names = [...]string{Submit: "submit", Recover: "recover", Load: "load", Repair: "repair"}
+var names = [...]string{Submit: "submit", Recover: "recover", Load: "load", Repair: "repair", Open: "open", Restore: "restore"}
+
+// Count is the number of phases.
+const Count = Phase(len(names))
 
 // String returns the name that a trace shows.
 func (p Phase) String() string { return names[p] }
@@ -28,11 +36,17 @@ func Begin(p Phase) {
 	if traced() {
 		begin(p)
 	}
+	if pipe != nil {
+		pipe.mark(p, false)
+	}
 }
 
 // End marks the end of the latest p begun. It does not allocate.
 func End(p Phase) {
 	if traced() {
 		end(p)
+	}
+	if pipe != nil {
+		pipe.mark(p, true)
 	}
 }

@@ -21,11 +21,12 @@ var ErrSilent = errors.New("no answer")
 
 // Watch says how a link is watched.
 type Watch struct {
-	// Patience is how long the agent may be silent; twice that while it starts.
-	// Zero is for ever.
-	Patience time.Duration
-	News     func(News) // called in order, and before the answer to a later order
-	Lost     func()     // called when a link that was up has failed
+	// Patience is how long the agent may be silent, and Startup how long before
+	// its first word. A Patience of zero is for ever.
+	Patience, Startup time.Duration
+	News              func(News)  // called in order, and before the answer to a later order
+	Trace             func(Piece) // likewise, after [Link.Trace]
+	Lost              func()      // called when a link that was up has failed
 }
 
 // A Link is the supervisor's end of the connection to one agent.
@@ -42,6 +43,9 @@ type Link struct {
 	reports  atomic.Uint64
 	progress atomic.Uint64
 	held     atomic.Bool
+
+	asked, heard atomic.Pointer[time.Time] // when the latest order was sent, and report read
+	bounds       bounds
 }
 
 // Dial runs cmd, which must start an agent, and returns once that is ready.
@@ -63,9 +67,9 @@ func Dial(ctx context.Context, cmd *exec.Cmd, setup Setup, watch Watch) (*Link, 
 		_ = output.Close()
 		close(l.exited)
 	}()
-	go l.read(reports, watch.News)
+	go l.read(reports, watch)
 	if watch.Patience > 0 {
-		go l.watchSilence(setup.Beat, watch.Patience)
+		go l.watchSilence(setup.Beat, watch.Patience, watch.Startup)
 	}
 
 	defer context.AfterFunc(ctx, func() { l.fail(context.Cause(ctx)) })()
@@ -80,7 +84,7 @@ func Dial(ctx context.Context, cmd *exec.Cmd, setup Setup, watch Watch) (*Link, 
 	return l, nil
 }
 
-func (l *Link) read(reports io.Reader, tell func(News)) {
+func (l *Link) read(reports io.Reader, watch Watch) {
 	lines := bufio.NewReader(reports)
 	for {
 		line, err := lines.ReadBytes('\n')
@@ -88,18 +92,26 @@ func (l *Link) read(reports io.Reader, tell func(News)) {
 			l.fail(errors.New(l.stderr.or("the connection closed")))
 			return
 		}
+		now := time.Now()
 		var r report
 		_, text, found := bytes.Cut(line, []byte(reportStart))
 		if !found || json.Unmarshal(text, &r) != nil || l.Err() != nil {
 			continue
 		}
 		l.reports.Add(1)
+		l.heard.Store(&now)
 		l.progress.Store(r.Progress)
 		l.held.CompareAndSwap(false, r.Progress != 0)
 		if r.News != nil {
-			tell(*r.News)
+			watch.News(*r.News)
+		}
+		if r.Trace != nil || r.TraceFailure != "" {
+			watch.Trace(Piece{r.Trace, r.TraceFailure, l.bounds.clock(now)})
 		}
 		if r.Done {
+			if asked := l.asked.Load(); asked != nil {
+				l.bounds.add(*asked, now, r.Clock)
+			}
 			l.answers <- r.Error
 		}
 	}
@@ -107,7 +119,7 @@ func (l *Link) read(reports io.Reader, tell func(News)) {
 
 // watchSilence counts beats and not time, so that it does not blame the agent
 // for a while in which this process was itself suspended.
-func (l *Link) watchSilence(beat, patience time.Duration) {
+func (l *Link) watchSilence(beat, patience, startup time.Duration) {
 	ticker := time.NewTicker(beat)
 	defer ticker.Stop()
 	var seen uint64
@@ -115,7 +127,7 @@ func (l *Link) watchSilence(beat, patience time.Duration) {
 		if now := l.reports.Load(); now != seen {
 			seen, silent = now, 0
 		}
-		if silent >= 2*patience || silent >= patience && seen > 0 {
+		if silent >= startup || silent >= patience && seen > 0 {
 			l.fail(fmt.Errorf("%w for %v", ErrSilent, silent))
 		}
 		select {
@@ -130,9 +142,24 @@ func (l *Link) watchSilence(beat, patience time.Duration) {
 // An agent that cannot carry it out is given up.
 func (l *Link) Do(order Order) error { return l.exchange(order) }
 
+// Trace has the agent start a tracer, and returns when that is ready or has
+// failed. From then on the link keeps comparing the host's clock with its own.
+func (l *Link) Trace(command []string) error {
+	for range 8 {
+		_ = l.Do(Order{Do: ping}) // a failure lasts
+	}
+	go func() {
+		for l.Do(Order{Do: ping}) == nil {
+			time.Sleep(time.Second)
+		}
+	}()
+	return l.Do(Order{Do: Trace, Command: command})
+}
+
 func (l *Link) exchange(message any) error {
 	l.ordering.Lock()
 	defer l.ordering.Unlock()
+	l.asked.Store(new(time.Now()))
 	_ = json.NewEncoder(l.input).Encode(message) // read finds out why
 	var problem string
 	select {
@@ -160,6 +187,12 @@ func (l *Link) Held() bool { return l.held.Load() }
 
 // Progress returns the latest mark of resident.Job.Progress on the host.
 func (l *Link) Progress() uint64 { return l.progress.Load() }
+
+// Heard returns when the agent last showed that it lives.
+func (l *Link) Heard() time.Time { return *l.heard.Load() }
+
+// Abandon gives the link up. The agent clears its host when it notices.
+func (l *Link) Abandon() { l.fail(errors.New("abandoned")) }
 
 // Close has the agent clear its host and exit. It is no error if the link had failed before.
 func (l *Link) Close() error {

@@ -10,6 +10,7 @@
 package agent
 
 import (
+	"encoding/json"
 	"syscall"
 	"time"
 
@@ -31,18 +32,23 @@ const (
 // four words: its mark, then "start RANK PID", "exit RANK STATUS" or "signal RANK NUMBER".
 const FIFO = "fates"
 
+// PhaseFIFO is the file in Setup.Scratch that is set aside for a tracer.
+const PhaseFIFO = "phases"
+
 // Setup is the first message to an agent.
 type Setup struct {
 	Run      string        // names the job on every host
 	Scratch  string        // a directory to make, and to remove at the end
 	Resident resident.Job  // files to watch, and to remove at the end, unless it has no name
 	Beat     time.Duration // how often to report
+	Traced   bool          // each rank's shell stops after reporting its start
 }
 
 // An Order is what an agent is asked to do. It answers when it has done it.
 type Order struct {
-	Do     Action
-	Signal syscall.Signal `json:",omitempty"`
+	Do      Action
+	Signal  syscall.Signal `json:",omitempty"`
+	Command []string       `json:",omitempty"`
 }
 
 // An Action is the kind of an Order.
@@ -59,7 +65,10 @@ const (
 	KillAll Action = "kill all"
 	// Forget removes the resident files, as a reboot would.
 	Forget Action = "forget"
+	// Trace starts Order.Command as the host's tracer.
+	Trace Action = "trace"
 
+	ping Action = "ping" // for the clock's reading in the answer
 	quit Action = "quit"
 )
 
@@ -78,12 +87,23 @@ const (
 	Orphaned  = "orphaned"  // the shell has outlived that daemon
 )
 
+// A Piece is a line from a host's tracer, or else the news that it has ended.
+type Piece struct {
+	Data    []byte
+	Failure string // why it ended
+	Clock   Clock
+}
+
 // report is any message from an agent. Each shows that it lives.
 type report struct {
 	Progress uint64 // the mark of resident.Job.Progress
 	News     *News  `json:",omitempty"`
 	Done     bool   `json:",omitempty"` // answers the setup or an order
 	Error    string `json:",omitempty"`
+
+	Clock        time.Duration   `json:",omitempty"` // CLOCK_MONOTONIC, in an answer
+	Trace        json.RawMessage `json:",omitempty"`
+	TraceFailure string          `json:",omitempty"`
 }
 
 // reportStart sets reports apart from what login scripts print.

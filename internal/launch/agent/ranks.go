@@ -20,9 +20,10 @@ type shell struct {
 
 // ranks are the job's ranks on this host.
 type ranks struct {
-	run    string
-	shells []*shell
-	tell   func(News)
+	run     string
+	shells  []*shell
+	tell    func(News)
+	started func(*shell) // may be nil
 }
 
 // enter takes a line of the FIFO.
@@ -38,6 +39,9 @@ func (r *ranks) enter(line string) {
 		s.process, _ = readProcess(pid)
 		s.daemon, _ = readProcess(s.parent)
 		r.shells = append(r.shells, s)
+		if r.started != nil {
+			r.started(s)
+		}
 	}
 	for _, s := range r.shells {
 		if news.Event != "start" && s.mark == news.Mark && s.rank == news.Rank {

@@ -38,7 +38,8 @@ type server struct {
 	ranks   ranks
 	scratch *os.File // locked; nil if another agent serves this host under another name
 	fifo    *os.File
-	partial []byte // of a line from the FIFO
+	partial []byte  // of a line from the FIFO
+	tracer  *tracer // nil unless one was started
 }
 
 func serve(in io.Reader, out io.Writer) {
@@ -48,6 +49,9 @@ func serve(in io.Reader, out io.Writer) {
 		return
 	}
 	s.ranks = ranks{run: s.Run, tell: func(news News) { s.send(report{News: &news}) }}
+	if s.Traced {
+		s.ranks.started = func(sh *shell) { go s.admit(sh, s.tracer) }
+	}
 	if err := s.open(); err != nil {
 		_ = s.close() // err is the cause
 		s.answer(err)
@@ -77,7 +81,7 @@ func (s *server) every(do func()) {
 }
 
 func (s *server) answer(err error) {
-	r := report{Done: true}
+	r := report{Done: true, Clock: monotonic()}
 	if err != nil {
 		r.Error = err.Error()
 	}
@@ -164,6 +168,12 @@ func (s *server) catchUp() {
 }
 
 func (s *server) obey(order Order) error {
+	if order.Do == Trace && s.scratch != nil {
+		s.startTracer(order.Command)
+	}
+	if order.Do == Trace || order.Do == ping {
+		return nil
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.scratch == nil {
@@ -190,7 +200,7 @@ func (s *server) obey(order Order) error {
 func (s *server) emptyScratch() {
 	entries, _ := os.ReadDir(s.Scratch)
 	for _, entry := range entries {
-		if entry.Name() != FIFO {
+		if entry.Name() != FIFO && entry.Name() != PhaseFIFO {
 			_ = os.RemoveAll(filepath.Join(s.Scratch, entry.Name())) // close tries again, and reports
 		}
 	}
@@ -203,7 +213,11 @@ func (s *server) close() error {
 	var errs []error
 	if s.scratch != nil {
 		s.catchUp()
-		errs = append(errs, s.ranks.killAll(), os.RemoveAll(s.Scratch))
+		errs = append(errs, s.ranks.killAll())
+		if s.tracer != nil {
+			s.tracer.stop()
+		}
+		errs = append(errs, os.RemoveAll(s.Scratch))
 	}
 	if s.Resident.Name != "" {
 		errs = append(errs, s.Resident.Clear())

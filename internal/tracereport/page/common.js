@@ -30,12 +30,16 @@ function surface(canvas, height) {
   return { pen, width };
 }
 
-function label(pen, text, x, y, { align = "left", ink = color("muted"), room } = {}) {
+function label(pen, text, x, y, { align = "left", ink = color("muted"), room, halo } = {}) {
   pen.textAlign = align;
   pen.fillStyle = ink;
   if (room !== undefined && pen.measureText(text).width > room) {
     while (text.length > 1 && pen.measureText(text + "…").width > room) text = text.slice(0, -1);
     text += "…";
+  }
+  if (halo) { // keeps lines out of the text
+    Object.assign(pen, { strokeStyle: color("card"), lineWidth: 5, lineJoin: "round" });
+    pen.strokeText(text, x, y);
   }
   pen.fillText(text, x, y);
 }

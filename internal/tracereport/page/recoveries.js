@@ -17,19 +17,19 @@
         pen.fillRect(left, BAR[0], right - left, BAR[1]);
         if (pen.measureText(stage.name).width + 8 < right - left) label(pen, stage.name, left + 5, BAR[0] + BAR[1] / 2 + 1, { ink: "#fff" });
       }
-      // Deaths are named first, to the left of their lines if there is room, and the rest where they fit.
-      const taken = [];
-      const marks = data.marks.filter((mark) => mark.at >= view.from && mark.at <= view.to);
-      for (const mark of marks.sort((a, b) => (b.kind === "death") - (a.kind === "death"))) {
-        const text = mark.kind === "detection" ? "noticed" : mark.text, x = xOf(mark.at), width = pen.measureText(text).width + 8;
-        const free = (left) => left >= GUTTER && left + width <= GUTTER + view.plot && taken.every(([a, b]) => left + width <= a || left >= b);
-        const crosses = (left) => mark.kind !== "death" && marks.some((other) => xOf(other.at) > left + 1 && xOf(other.at) < left + width - 1);
-        const left = (mark.kind === "death" ? [x - width, x] : [x, x - width]).find((left) => free(left) && !crosses(left));
-        if (left === undefined) continue;
-        taken.push([left, left + width]);
-        label(pen, text, left + 4, 11, { ink: color(mark.kind) });
-      }
     });
+    // Deaths are named first, to the left of their lines if there is room, and the rest where they fit.
+    const taken = [];
+    const marks = data.marks.filter((mark) => mark.at >= view.from && mark.at <= view.to);
+    for (const mark of marks.sort((a, b) => (b.kind === "death") - (a.kind === "death"))) {
+      const text = mark.kind === "detection" ? "noticed" : mark.text, x = xOf(mark.at), width = pen.measureText(text).width + 8;
+      const free = (left) => left >= 0 && left + width <= GUTTER + view.plot && taken.every(([a, b]) => left + width <= a || left >= b);
+      const crosses = (left) => mark.kind !== "death" && marks.some((other) => xOf(other.at) > left + 1 && xOf(other.at) < left + width - 1);
+      const left = (mark.kind === "death" ? [x - width, x] : [x, x - width]).find((left) => free(left) && !crosses(left));
+      if (left === undefined) continue;
+      taken.push([left, left + width]);
+      label(pen, text, left + 4, 11, { ink: color(mark.kind), halo: true });
+    }
   });
 
   explain($("job"), (x, y) => {

@@ -41,7 +41,7 @@ const timeline = (() => {
       pen.fillStyle = ink;
       pen.fillRect(x - 1, top + 2, 2, ROW - 4);
       if (!next || pen.measureText(process.ending).width + 8 < xOf(next.spans[0]?.start ?? Infinity) - x) {
-        label(pen, process.ending, x + 6, top + 25, { ink });
+        label(pen, process.ending, x + 6, top + 25, { ink, halo: true });
       }
     }
   }
@@ -81,7 +81,7 @@ const timeline = (() => {
     const x = xOf(host.lost), ink = color("death");
     pen.fillStyle = ink;
     pen.fillRect(x - 1, top, 2, ROW);
-    label(pen, "last heard", x + 6, top + ROW / 2, { ink });
+    label(pen, "last heard", x + 6, top + ROW / 2, { ink, halo: true });
   }
 
   arrange();

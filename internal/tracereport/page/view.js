@@ -62,10 +62,10 @@ const view = (() => {
         }
         pen.fillStyle = line;
         for (const at of grid) pen.fillRect(Math.round(self.xOf(at)), top, 1, height);
+        self.drawMarks(pen, top, height);
         title(pen, all[i], top);
         self.clipped(pen, top, height, () => plot(pen, all[i], top));
       }
-      self.drawMarks(pen, 0, shown);
     }
     scroller.addEventListener("scroll", draw);
     self.add(canvas, draw);

@@ -1,0 +1,9 @@
+//go:build !linux
+
+package phase
+
+type writer struct{}
+
+var pipe *writer
+
+func (*writer) mark(Phase, bool) {}
