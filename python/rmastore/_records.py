@@ -125,3 +125,4 @@ class Stats(NamedTuple):
     corrupt_reads: int
     memory_bytes: int
     windows: int
+    direct_bytes: int

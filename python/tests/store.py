@@ -62,6 +62,7 @@ def test_versions_go_in_and_come_back():
         stats = store.stats()
         assert stats.local_bytes + stats.remote_bytes == 8 * len(ALL) + 24, stats
         assert stats.sent_bytes > 0 and stats.windows > 0, stats
+        assert stats.get_bytes + stats.direct_bytes >= stats.remote_bytes > 0, stats
         report = store.scrub()
         assert report.checked > 0 and report[1:] == (0, 0), report
         rmastore.progress()
