@@ -138,6 +138,7 @@ rma_result rma_tie(MPI_Comm comm, int fortran) {
 rma_result rma_revoke(MPI_Comm comm) {
     ENTER();
     rma_end_ties(comm, true);
+    rma_listen_for_deaths(); // which the agreement that follows will wait for
     return rma_ulfm.on ? RMA_FAIL(rma_ulfm.revoke(comm), "MPIX_Comm_revoke") : RMA_OK;
 }
 

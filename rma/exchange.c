@@ -4,6 +4,7 @@
 
 #include "exchange.h"
 #include "thread.h"
+#include "ulfm.h"
 
 enum { MAX_POSTED = 1024, MAX_STAGED_BYTES = 4 << 20 };
 
@@ -117,6 +118,7 @@ rma_result rma_exchange_wait(rma_exchange *x, int64_t budget_ns) {
             break;
         }
     pthread_mutex_unlock(&mutex);
+    if (!done && budget_ns > 0) rma_listen_for_deaths();
     return done ? x->fault : RMA_FAIL(RMA_PENDING, "MPI_Test");
 }
 

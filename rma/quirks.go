@@ -56,6 +56,7 @@ func chooseWorkarounds() error {
 		revoke_crash:   needs(quirk.RevokeCrash),
 		tcp_fragments:  needs(quirk.TCPFragments),
 		window_file:    needs(quirk.WindowFile),
+		event_tick:     needs(quirk.EventTick),
 		first_contact:  needs(quirk.FirstContact),
 		ucx_requests:   needs(quirk.UCXRequests),
 		ucx_threads:    needs(quirk.UCXThreads),

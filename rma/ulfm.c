@@ -2,11 +2,13 @@
 #include <dlfcn.h>
 
 #include "ulfm.h"
+#include "quirks.h"
 
 rma_ulfm_calls rma_ulfm;
 
 // Open MPI's own group of every process that this one knows to be dead.
 static const volatile MPI_Group *all_failed;
+static void (*add_event_user)(void), (*remove_event_user)(void);
 
 void rma_find_ulfm(void) {
     const bool *enabled = dlsym(RTLD_DEFAULT, "ompi_ftmpi_enabled");
@@ -18,6 +20,14 @@ void rma_find_ulfm(void) {
     all_failed = dlsym(RTLD_DEFAULT, "ompi_group_all_failed_procs");
     rma_ulfm.on = enabled && *enabled && rma_ulfm.revoke && rma_ulfm.is_revoked && rma_ulfm.shrink &&
                   rma_ulfm.iagree && rma_ulfm.get_failed;
+    if (!rma_ulfm.on || !rma_quirks.event_tick) return;
+    add_event_user = dlsym(RTLD_DEFAULT, "opal_progress_event_users_increment");
+    remove_event_user = dlsym(RTLD_DEFAULT, "opal_progress_event_users_decrement");
+}
+
+// A new user of Open MPI's event loop makes its next turn due at once.
+void rma_listen_for_deaths(void) {
+    if (add_event_user && remove_event_user) add_event_user(), remove_event_user();
 }
 
 // Open MPI 5's MPI_ERR_PROC_FAILED, MPI_ERR_PROC_FAILED_PENDING and

@@ -18,6 +18,9 @@ extern rma_ulfm_calls rma_ulfm;
 
 void rma_find_ulfm(void);
 bool rma_means_death(int code);
+// Has the next few calls that make progress take in any news of a death. It costs
+// them one system call.
+void rma_listen_for_deaths(void);
 // How many deaths this process has heard of, or -1 if this MPI does not show
 // that. Any thread may ask, and it takes constant time.
 int rma_deaths_heard(void);

@@ -93,6 +93,7 @@ rma_result rma_get_watched(rma_window *w, const rma_access *accesses, size_t cou
             memcpy((void *)l->access.address, l->memory, l->access.bytes);
             take_back(w);
         } else if (rma_now_ns() >= deadline) {
+            rma_listen_for_deaths();
             rma_result known = rma_mark_failed(w->comm, w->dead, &w->dead_count);
             return known.code ? known : (rma_result){w->dead[rank] ? RMA_DEAD : RMA_PENDING, rank, "MPI_Rget"};
         }

@@ -14,6 +14,7 @@ const (
 	TCPFragments   Name = "tcp-fragments"
 	WindowFile     Name = "window-file"
 	FirstContact   Name = "first-contact"
+	EventTick      Name = "event-tick"
 	UCXRequests    Name = "ucx-requests"
 	UCXThreads     Name = "ucx-threads"
 	Pt2ptThreads   Name = "pt2pt-threads"
@@ -128,6 +129,14 @@ var Table = []Quirk{
 		Problem:  "The first access to a rank blocks inside the call, on that rank or on its node's leader, which may be dead by then.",
 		Remedy:   "Up to 256 ranks, each is read from once as the window is made. With more, the first access runs on a stack of its own and can be left waiting, and a recovery replaces a window that has lost a leader.",
 		Upstream: ompi + "blob/v5.0.10/ompi/mca/osc/rdma/osc_rdma_peer.c",
+	},
+	{
+		Name:     EventTick,
+		In:       openMPI5,
+		Probe:    "ULFM is on",
+		Problem:  "News of a death waits for the event loop, which turns only every 10 ms unless TCP is in use. An agreement waits for the last rank to hear.",
+		Remedy:   "The loop is turned after a revocation, and every 200 µs of a wait in this library.",
+		Upstream: ompi + "blob/v5.0.7/opal/runtime/opal_progress.c",
 	},
 	{
 		Name:     UCXRequests,
