@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
@@ -42,14 +43,16 @@ func TestRanksThatMeetLate(t *testing.T) {
 		buffer := make([]byte, blocks*64)
 		cueOf := func(name string) cue { return cue(filepath.Join(dir, name)) }
 
-		// While the others compute, a load ends with its context. The next one succeeds.
+		// While the other hosts compute, a load ends with its context. The next one succeeds.
 		must(r.world.Agree(background, 0))(r)
 		switch r.id {
-		case leader:
-			cueOf("away").give(r)
+		case 2, 3, 4, 5:
+			cueOf(fmt.Sprint("away", r.id)).give(r)
 			cueOf("given up").await()
 		case 0:
-			cueOf("away").await()
+			for id := 2; id < job.Ranks; id++ {
+				cueOf(fmt.Sprint("away", id)).await()
+			}
 			ctx, cancel := context.WithTimeout(background, 200*time.Millisecond)
 			defer cancel()
 			r.fails(r.Load(ctx, buffer, all(blocks)), context.DeadlineExceeded)
