@@ -177,6 +177,13 @@ func TestADeathDuringAnAsyncSubmit(t *testing.T) {
 		r.submit(1, blocks)
 		// There are more messages than are posted at once, so the victim dies owing some.
 		pending := must(r.Start(background, r.blocks(2, r.share(blocks))))(r)
+		if !rma.Library().ULFM { // a rank that is still in Start could wait for the victim for ever
+			left := []rma.Message{{Data: []byte{0}, Peer: 1, Send: true}}
+			if r.id == 1 {
+				left = []rma.Message{{Data: []byte{0}, Peer: 0}, {Data: []byte{0}, Peer: 2}}
+			}
+			r.ok(must(r.world.StartExchange(0, left))(r).Wait(background))
+		}
 		r.die(1)
 		r.recoverFrom(1)
 		_, err := pending.Wait(background)
