@@ -102,6 +102,10 @@ rma_result rma_split(MPI_Comm comm, int color, int key, rma_comm *out) {
 
 rma_result rma_shrink(MPI_Comm comm, rma_comm *out) {
     ENTER();
+    // A making that failed keeps its turn against every parent with a higher id. That
+    // of MPI_COMM_SELF is lower, and a making that succeeds gives the turn up.
+    MPI_Comm alone;
+    if (rma_quirks.stuck_turn && MAKE(MPI_Comm_dup(MPI_COMM_SELF, &alone)) == MPI_SUCCESS) MPI_Comm_free(&alone);
     int code = MAKE(rma_ulfm.shrink(comm, &out->handle));
     return code != MPI_SUCCESS ? RMA_FAIL(code, "MPIX_Comm_shrink") : describe(out);
 }

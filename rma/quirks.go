@@ -55,6 +55,7 @@ func chooseWorkarounds() error {
 		tcp_crash:      needs(quirk.TCPCrash),
 		revoke_crash:   needs(quirk.RevokeCrash),
 		tcp_fragments:  needs(quirk.TCPFragments),
+		stuck_turn:     needs(quirk.StuckTurn),
 		window_file:    needs(quirk.WindowFile),
 		event_tick:     needs(quirk.EventTick),
 		first_contact:  needs(quirk.FirstContact),

@@ -8,7 +8,7 @@
 
 typedef struct {
     bool flush_all, pt2pt_flush, unsigned_order, fault_signals, han, sigpipe, tcp_crash, revoke_crash, tcp_fragments, window_file;
-    bool event_tick, first_contact, ucx_requests, ucx_threads, hydra_signal, self_probe, open_windows, ucx_finalize;
+    bool event_tick, first_contact, ucx_requests, ucx_threads, hydra_signal, self_probe, open_windows, stuck_turn, ucx_finalize;
 } rma_quirk_set;
 extern rma_quirk_set rma_quirks;
 

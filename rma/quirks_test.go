@@ -193,6 +193,10 @@ func TestDeathsWhileCommunicatorsAreMade(t *testing.T) {
 	mpitest.NeedULFM(t)
 	onRanks(t, mpitest.Job{Ranks: 6, Dies: []int{2, 3, 4, 5}}, func(t *testing.T, comm *rma.Comm) {
 		for comm.Size() > 2 {
+			younger, err := comm.Dup()
+			ok(t, err)
+			_, err = comm.Agree(ctx, 1)
+			ok(t, err)
 			if comm.Rank() == comm.Size()-1 {
 				time.AfterFunc(2*time.Millisecond, mpitest.Die)
 			}
@@ -206,8 +210,7 @@ func TestDeathsWhileCommunicatorsAreMade(t *testing.T) {
 				whole, err = comm.Agree(ctx, whole)
 				ok(t, err)
 			}
-			var err error
-			comm, err = comm.Shrink()
+			comm, err = younger.Shrink()
 			ok(t, err)
 		}
 		ok(t, comm.Barrier(ctx))

@@ -12,6 +12,7 @@ const (
 	TCPCrash       Name = "tcp-crash"
 	RevokeCrash    Name = "revoke-crash"
 	TCPFragments   Name = "tcp-fragments"
+	StuckTurn      Name = "stuck-turn"
 	WindowFile     Name = "window-file"
 	FirstContact   Name = "first-contact"
 	EventTick      Name = "event-tick"
@@ -114,6 +115,13 @@ var Table = []Quirk{
 		Problem:  "Each request for a fragment of a get is sent as large as the first answer. A get of a whole fragment is split in two, so three times its bytes cross the network.",
 		Remedy:   "Gets are cut to just under btl_tcp_max_send_size, which leaves twice. The launcher raises that to fit a range.",
 		Upstream: ompi + "blob/main/opal/mca/btl/base/btl_base_am_rdma.c",
+	},
+	{
+		Name:     StuckTurn,
+		In:       []Span{{Family: OpenMPI, From: Version{5}}},
+		Problem:  "Communicators are made in turn, by their parents' ids. One whose making a death has failed keeps the turn, so shrinking a younger communicator never ends.",
+		Remedy:   "MPI_COMM_SELF is copied before each shrink. That frees the turn, unless the parent was MPI_COMM_WORLD.",
+		Upstream: ompi + "blob/v5.0.10/ompi/communicator/comm_cid.c",
 	},
 	{
 		Name:     WindowFile,
