@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/zeebo/xxh3"
@@ -31,7 +32,7 @@ const unlimited = 1 << 62
 // cgroupLimits walks from the process's own cgroup up. Slurm, for one, puts
 // each task in a cgroup of its own and the limit on the job's.
 func cgroupLimits(root, boot string) (limits []Limit) {
-	memberships, mounts := read(root, "proc/self/cgroup"), read(root, "proc/self/mountinfo")
+	memberships, mounts := read(root, "proc/self/cgroup"), cgroupMounts(root)
 	for _, c := range controllers {
 		point, top, below, ok := c.locate(memberships, mounts)
 		for ; ok; below, ok = filepath.Dir(below), below != "." {
@@ -48,6 +49,20 @@ func cgroupLimits(root, boot string) (limits []Limit) {
 		}
 	}
 	return limits
+}
+
+// mountsBelow keeps the answers of cgroupMounts, which are slow to get and do not change.
+var mountsBelow sync.Map
+
+// cgroupMounts returns the lines of mountinfo that may be those of cgroups.
+func cgroupMounts(root string) string {
+	if mounts, ok := mountsBelow.Load(root); ok {
+		return mounts.(string)
+	}
+	lines := strings.Split(read(root, "proc/self/mountinfo"), "\n")
+	mounts := strings.Join(slices.DeleteFunc(lines, func(line string) bool { return !strings.Contains(line, " - cgroup") }), "\n")
+	mountsBelow.Store(root, mounts)
+	return mounts
 }
 
 var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
