@@ -3,9 +3,11 @@ package systemtest
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/testkit/trial"
 )
@@ -16,6 +18,9 @@ import (
 // first as a share of 1.5 times the second plus 0.2 s.
 func BenchmarkRestart(b *testing.B) {
 	const bytesPerRank, survivors = 16 << 20, 4
+	if mpitest.Launcher(b).Kind != launch.OpenMPI && strings.HasPrefix(mpitest.Launcher(b).Version, "4.0") {
+		b.Skip("the empty job hangs in MPI_Finalize, as MPICH 4.0 does over TCP")
+	}
 	for _, c := range []struct {
 		name  string
 		ranks int
@@ -37,11 +42,11 @@ func BenchmarkRestart(b *testing.B) {
 				}
 				launches = append(launches, time.Since(began).Seconds())
 			}
-			restart, launch := median(restarts), median(launches)
+			restart, empty := median(restarts), median(launches)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(restart, "s/restart")
-			b.ReportMetric(launch, "s/empty-job")
-			b.ReportMetric(restart/(1.5*launch+0.2), "of-target")
+			b.ReportMetric(empty, "s/empty-job")
+			b.ReportMetric(restart/(1.5*empty+0.2), "of-target")
 		})
 	}
 }
