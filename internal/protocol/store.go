@@ -3,6 +3,7 @@ package protocol
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -80,14 +81,25 @@ func (s *Store) Read(do func(replica.Reader) error) error {
 	return do(s.reader(s.g.site, v))
 }
 
+// fetch is Read for a do that may get bytes from other ranks.
+func (s *Store) fetch(do func(replica.Reader) error) error {
+	return s.Read(func(r replica.Reader) error {
+		// The others may have gone on without this rank, and reused that memory.
+		if s.g.ended != nil && !r.Version.Checksums && r.Version.InMemory() {
+			return fmt.Errorf("%w, so bytes without checksums cannot be trusted", s.g.ended)
+		}
+		return do(r)
+	})
+}
+
 // Load reads blocks into the buffer that room returns for their size.
 func (s *Store) Load(ctx context.Context, request []Range, room replica.Room) error {
-	return s.Read(func(r replica.Reader) error { return r.Load(ctx, request, room) })
+	return s.fetch(func(r replica.Reader) error { return r.Load(ctx, request, room) })
 }
 
 // Sizes returns the bytes of each of the blocks.
 func (s *Store) Sizes(ctx context.Context, request []Range) (sizes []int, err error) {
-	err = s.Read(func(r replica.Reader) (err error) {
+	err = s.fetch(func(r replica.Reader) (err error) {
 		sizes, err = r.Sizes(ctx, request)
 		return err
 	})
@@ -105,7 +117,7 @@ func (s *Store) Stream(ctx context.Context, w io.Writer, request []Range) error 
 	if err != nil {
 		return err
 	}
-	return replica.Stream(ctx, w, request, pinned.Read)
+	return replica.Stream(ctx, w, request, pinned.fetch)
 }
 
 // Holders returns who has a copy of a block, and the run that is placed with it.
