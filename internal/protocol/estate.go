@@ -101,6 +101,11 @@ func (e *estate) commit(s *catalogue, v *replica.Version) {
 	}
 	orphans, living, err := e.survey(e.group.workers)
 	for _, o := range orphans {
+		// A holder that has died since its vote has left good copies of v.
+		if slices.ContainsFunc(e.group.workers, func(id int) bool { return e.group.processes[id].arena == o.ID }) {
+			living++
+			continue
+		}
 		err = errors.Join(err, e.depot.Discard(o.ID, s.index))
 	}
 	e.swept[s.index] = living == 0 && err == nil
