@@ -52,7 +52,7 @@ func (g *group) close(leaving bool) error {
 // so it waits for them; if they promote it, it leaves the job.
 func resign(c call) error {
 	_, err := await(c.ctx, c.group)
-	for errors.Is(err, fault.ErrNoMemory) && c.ended == nil && c.spare() { // the workers may try again
+	for mayBeRetried(c, err) && c.spare() {
 		_, err = await(c.ctx, c.group)
 	}
 	switch {
@@ -63,6 +63,12 @@ func resign(c call) error {
 	}
 	revoke(c.user, c.control)
 	return c.detector.desert(c)
+}
+
+// mayBeRetried reports whether a recovery has failed in a way that lets the
+// workers try again. They then wait for a closing rank as before.
+func mayBeRetried(c call, err error) bool {
+	return c.ended == nil && (errors.Is(err, fault.ErrNoMemory) || errors.Is(err, fault.ErrInvalid))
 }
 
 // closingFlags is a closing rank's vote.
@@ -91,6 +97,9 @@ func closeTogether(c call) error {
 		_, err := reported{}.muster(c, c.worldRanks([]int{c.me}))
 		if errors.Is(err, fault.ErrReleased) {
 			return release(c.group, 0)
+		}
+		if mayBeRetried(c, err) {
+			return closeTogether(c)
 		}
 		return err
 	}

@@ -134,7 +134,6 @@ func (r *rank) diskErrors() []error {
 
 func (r *rank) spill(ctx context.Context, store int, allowed []error) (trouble bool, err error) {
 	model, v := r.stores[store], r.newestVersion(store)
-	allowed = append(allowed, r.diskErrors()...)
 	switch {
 	case model.config.SpillDir == "":
 		allowed = append(allowed, fault.ErrInvalid)
@@ -144,6 +143,7 @@ func (r *rank) spill(ctx context.Context, store int, allowed []error) (trouble b
 		model.spills = append(model.spills, v)
 	}
 	err = r.handles[store].Spill(ctx)
+	allowed = append(allowed, r.diskErrors()...)
 	if err != nil && v != nil && v.endangered(unreadable) {
 		allowed = append(allowed, err)
 	}

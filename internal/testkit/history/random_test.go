@@ -77,7 +77,7 @@ func TestRandomHistories(t *testing.T) {
 
 // These are too rare for the short run to meet.
 func TestHistoriesThatFoundFaults(t *testing.T) {
-	for _, seed := range []uint64{6432, 7845} {
+	for _, seed := range []uint64{6432, 7845, 18721, 35031, 39858, 41247, 90925} {
 		check(t, Random(seed), Options{})
 	}
 }
