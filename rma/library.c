@@ -1,6 +1,10 @@
 #define _GNU_SOURCE
+#include <errno.h>
 #include <pthread.h>
+#include <stdlib.h>
+#include <sys/socket.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "library.h"
 #include "comm.h"
@@ -37,12 +41,41 @@ static int init_keeping_signals(int level, int *provided) {
     return code;
 }
 
+// meet_at_hydra is a barrier in which MPI makes no progress: that of PMI 1, on
+// the socket that Hydra gives each rank. It reports false if there is none.
+static bool meet_at_hydra(void) {
+    static const char request[] = "cmd=barrier_in\n";
+    const char *number = getenv("PMI_FD");
+    if (!number || !getenv("MPI_LOCALNRANKS")) return false;
+    int socket = atoi(number);
+    if (TEMP_FAILURE_RETRY(send(socket, request, sizeof request - 1, MSG_NOSIGNAL)) < 0) return false;
+    for (char answer = 0; answer != '\n';) {
+        if (TEMP_FAILURE_RETRY(read(socket, &answer, 1)) != 1) return false;
+    }
+    return true;
+}
+
+// greet_all sends a byte each way between every two ranks, unless they are many.
+static void greet_all(void) {
+    enum { MOST = 256 };
+    int size, ones[MOST], places[MOST];
+    char out[MOST] = {0}, in[MOST];
+    if (MPI_Comm_size(MPI_COMM_WORLD, &size) != MPI_SUCCESS || size > MOST) return;
+    for (int i = 0; i < size; i++) ones[i] = 1, places[i] = i;
+    MPI_Alltoallv(out, ones, places, MPI_BYTE, in, ones, places, MPI_BYTE, MPI_COMM_WORLD);
+}
+
 // As it ends, MPICH flushes its UCX connections and then waits for the other
 // ranks without serving them. Over TCP, a rank that answers such a flush before
-// it has sent its own never gets an answer. So no rank goes on until all have
-// had time to leave their last call.
+// it has sent its own never gets an answer, nor does one whose peer has nothing
+// to flush. So all get something to flush, and no rank goes on until all have
+// left their last call, or where that cannot be known, have had time to.
 static void fall_silent(void) {
-    if (rma_whole_job_attached) MPI_Barrier(MPI_COMM_WORLD);
+    if (rma_whole_job_attached) {
+        MPI_Barrier(MPI_COMM_WORLD);
+        greet_all();
+        if (meet_at_hydra()) return;
+    }
     struct timespec pause = {.tv_nsec = 50 * 1000 * 1000};
     while (nanosleep(&pause, &pause) != 0) continue;
 }

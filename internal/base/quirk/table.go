@@ -216,7 +216,7 @@ var Table = []Quirk{
 		Name:     UCXFinalize,
 		In:       []Span{{Family: MPICH, Before: Version{4, 2}, Device: "ch4:ucx"}},
 		Problem:  "MPI_Finalize flushes its UCX connections and then waits for the other ranks without serving their flushes, which hangs over TCP.",
-		Remedy:   "The ranks meet, and pause for 50 ms, before it does.",
+		Remedy:   "The ranks exchange a byte with each other, and then meet through Hydra, outside MPI. Under another launcher they pause for 50 ms.",
 		Upstream: mpich + "pull/6596",
 	},
 }
