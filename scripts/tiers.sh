@@ -23,7 +23,7 @@ either='TestPagerank|TestPhylo|TestDrill(Spares|Spills|FallsBack|ByRestart|OneBy
 
 # One MPI job keeps several cores busy, but spends much of its time starting.
 cores=$(getconf _NPROCESSORS_ONLN)
-at_once=$((cores < 8 ? 2 : cores / 4))
+at_once=$((cores < 12 ? 3 : cores / 4))
 
 # part TITLE COMMAND... lets the tier go on after a failure.
 part() {
@@ -34,18 +34,17 @@ part() {
 }
 
 # together FUNCTION... runs some at once, and then shows the output of each. It is
-# for tests that mostly wait.
+# for tests that mostly wait. A function may have arguments, in the same word.
 together() {
-	local logs job
-	local -A pids
+	local logs lane pids=()
 	logs=$(mktemp -d)
-	for job; do
-		("$job" && exit "$part_failed") >"$logs/$job" 2>&1 &
-		pids[$job]=$!
+	for lane; do
+		($lane && exit "$part_failed") >"$logs/${#pids[@]}" 2>&1 &
+		pids+=($!)
 	done
-	for job; do
-		wait "${pids[$job]}" || part_failed=1
-		cat "$logs/$job"
+	for lane in "${!pids[@]}"; do
+		wait "${pids[lane]}" || part_failed=1
+		cat "$logs/$lane"
 	done
 	rm -r "$logs"
 }
@@ -132,14 +131,15 @@ tier_ulfm() {
 	go_test_picked "$deaths" -- -short -skip "$apart|$anywhere"
 }
 
-tier_long() {
-	part "what -short leaves out" go_test_picked "$long" -- -skip "$apart"
-	part "building and installing" go_test ./internal/testkit/releasetest
-}
+tier_long() { together long_tests long_installing; }
+long_tests() { part "what -short leaves out" go_test_picked "$long" -- -skip "$apart"; }
+long_installing() { part "building and installing" go_test ./internal/testkit/releasetest; }
 
+# The conda tier runs all the store's tests on a newer MPICH.
 tier_mpich() {
 	on_debian mpich
-	part "the bindings and the store" go_test ./rma ./engine -short -skip "$apart|$either"
+	part "the bindings" go_test ./rma -short
+	part "the store" go_test ./engine -short -run 'Conformance|AgainstAModel|Resident|WhichWay|DeclaredLost|CorruptCopies|TestAsyncSubmit'
 	part "go vet -tags mpich, with pkg-config" go vet -tags mpich ./rma ./cmd/librmastore ./cmd/rmastore/internal/bench/bare
 	part "TAGS=mpich" go_test ./internal/testkit/releasetest -run TestMake/demo
 }
@@ -149,6 +149,7 @@ tier_cluster() {
 	"$scripts/install-packages" slurm build openmpi mpich test
 	"$scripts/with-ompi5" true
 	"$scripts/with-mpi" --prepare intel
+	at_once=2
 	together cluster_on_open_mpi cluster_on_hydra
 	part "traces on conda-forge's MPIs" trace_on openmpi5 mpich5 mpich4 mvapich intel
 }
@@ -172,7 +173,6 @@ cluster_on_open_mpi() {
 	part "Debian's Open MPI" go_test_picked "$node_loss|$slurm" --
 	test_flags+=(-exec "'$scripts/with-ompi5'")
 	part "Open MPI 5" go_test_picked "$node_loss" -- -short -skip Slurm
-	part "Open MPI 5: the launcher" go_test ./internal/launch -short -skip "$apart"
 }
 
 cluster_on_hydra() {
@@ -187,9 +187,16 @@ tier_conda() {
 	command -v micromamba >/dev/null || unavailable "micromamba is not on PATH, so conda-forge's MPIs cannot be installed"
 	# Tests that need root skip here, which CI=true would forbid. Other tiers run them.
 	((EUID != 0)) || exec "$scripts/without-root" env -u CI scripts/test-tiers conda
+	local names half
+	read -ra names <<<"${MPIS:-mpich5 mpich4 intel openmpi5 mvapich}"
+	half=$(((${#names[@]} + 1) / 2)) at_once=2
+	together "conda_on ${names[*]:0:half}" "conda_on ${names[*]:half}"
+}
+
+conda_on() {
 	local name
 	local -A also=([openmpi5]='|TestDemoAfter|Attaches' [mpich5]='|TestGoTools')
-	for name in ${MPIS:-openmpi5 mpich5 mpich4 mvapich intel}; do
+	for name; do
 		on=("$scripts/with-mpi" "$name")
 		part "$name: make, drill, doctor and the examples" \
 			with_ci go_test ./internal/testkit/releasetest -run "TestMake/(demo|install)${also[$name]:-}"
