@@ -68,9 +68,10 @@ go_test_picked() {
 
 # packages KIND prints the directories with tests of a kind: "mpi" for those that
 # start ranks, "cgo" for the others that need a C compiler, "sim" for those that
-# scripts/test-sim runs, and "pure" for the rest. It leaves out releasetest.
+# scripts/test-sim runs, and "pure" for the rest. It leaves out releasetest, and
+# puts engine first, which takes longest.
 packages() {
-	CGO_ENABLED=1 go list -e -test -f '{{.ImportPath}} {{.Deps}}' ./... | awk -v want="$1" '
+	CGO_ENABLED=1 go list -e -test -f '{{.ImportPath}} {{.Deps}}' ./engine ./... | awk -v want="$1" '
 		sub(/\.test$/, "", $1) {
 			sub(/^github.com\/rmastore\/rmastore/, ".", $1)
 			kind = "pure"
