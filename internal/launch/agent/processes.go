@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -97,6 +98,17 @@ func family(match func(process) bool) []process {
 	return found
 }
 
+var mpichFile = regexp.MustCompile(`(?m) (/dev/shm/mpich_\w+)$`)
+
+// unlinkMPICHFiles removes the shared memory that MPICH 5 would in MPI_Finalize.
+// No setting moves it into the job's directory.
+func (p process) unlinkMPICHFiles() {
+	maps, _ := os.ReadFile("/proc/" + strconv.Itoa(p.pid) + "/maps")
+	for _, match := range mpichFile.FindAllSubmatch(maps, -1) {
+		_ = os.Remove(string(match[1])) // another rank's turn may have come first
+	}
+}
+
 // killPatience allows for a process with much memory to give back.
 const killPatience = time.Minute
 
@@ -109,10 +121,12 @@ func killFamily(match func(process) bool) error {
 		if len(victims) == 0 {
 			return nil
 		}
-		for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
-			for _, p := range victims {
-				p.signal(signal)
-			}
+		for _, p := range victims {
+			p.signal(syscall.SIGSTOP)
+		}
+		for _, p := range victims {
+			p.unlinkMPICHFiles()
+			p.signal(syscall.SIGKILL)
 		}
 		for _, p := range victims {
 			for _, alive := p.now(); alive; _, alive = p.now() {
