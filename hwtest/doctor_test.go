@@ -139,7 +139,11 @@ func TestDoctorFindsEmulationOverTCP(t *testing.T) {
 	tcp := []string{"--ranks", "2", "--transport", "tcp", "--no-kill", "--require", "one_sided"}
 	r := doctor(t, 1, nil, tcp...)
 	expectSound(t, r)
-	expect(t, r, nameTransport, Pass, "TCP")
+	transport := "TCP"
+	if strings.HasPrefix(mpitest.Launcher(t).MPI.String(), "MPICH 5") {
+		transport = "shared memory" // which MPICH 5 keeps within a node
+	}
+	expect(t, r, nameTransport, Pass, transport)
 	f := expect(t, r, nameOneSided, Fail, "emulated", "BackgroundProgress", "RMASTORE_FORCE_GETS")
 	expect(t, r, nameSurvival, Unknown)
 	if !r.OK() {

@@ -20,6 +20,8 @@ apart='NodeLoss|Slurm'
 anywhere='ExplainsMistakes|Usage|BadInput|TypedCommandLines|DashIs|TestBench(Keeps|Sweeps|Says)|IQTree|Fewer(Points|Vertices)|OnGenerated'
 # and for these, one with ULFM and one without.
 either='TestPagerank|TestPhylo|TestDrill(Spares|Spills|FallsBack|ByRestart|OneByOne|Takes|Speaks|Shows)|MoreThan2GiB|TenThousand|TestRandom|WithoutAResident'
+# These are also left to Debian's MPIs, whose versions the store treats alike.
+bulk='AgainstAModel|AnyRankCount|ASecondWriter|ALimitOnAddresses|OnePercent|PeakMemory|TestPinned|ATile|ManySmall|TheDirectory|TestBench|TestTrace|Kmeans|DrillJoins|Misbehaviour'
 
 # One MPI job keeps several cores busy, but spends much of its time starting.
 cores=$(getconf _NPROCESSORS_ONLN)
@@ -129,7 +131,7 @@ tier_ulfm() {
 		echo "the host's MPI has ULFM, so test-host has run these tests"
 		return
 	fi
-	go_test_picked "$deaths" -- -short -skip "$apart|$anywhere"
+	go_test_picked "$deaths" -- -short -skip "$apart|$anywhere|MoreThan2GiB|TenThousand"
 }
 
 tier_long() { together long_tests long_installing; }
@@ -203,7 +205,7 @@ conda_on() {
 			with_ci go_test ./internal/testkit/releasetest -run "TestMake/(demo|install)${also[$name]:-}"
 		[[ $name == openmpi5 || $name == mpich5 ]] || continue
 		# shellcheck disable=SC2046
-		part "$name: the short tests" go_test $(packages mpi) -short -skip "$apart|$anywhere|$either"
+		part "$name: the short tests" go_test $(packages mpi) -short -skip "$apart|$anywhere|$either|$bulk"
 	done
 }
 

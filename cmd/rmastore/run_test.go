@@ -182,7 +182,9 @@ func TestVersionNamesTheLauncher(t *testing.T) {
 
 	cmd := launchCommand(t, binary, "version")
 	cmd.Env = []string{"PATH="}
-	if status, stdout, _ := launchOutcome(t, cmd); status != 0 || !strings.Contains(stdout, "launcher: no working mpirun") {
+	// Outside /usr, the launcher beside the library is found all the same.
+	if status, stdout, _ := launchOutcome(t, cmd); status != 0 || !strings.Contains(stdout, "launcher: no working mpirun") &&
+		(strings.HasPrefix(launcher.Path, "/usr/") || !strings.Contains(stdout, "launcher: "+launcher.MPI.String())) {
 		t.Errorf("without MPI: status %d, %q", status, stdout)
 	}
 }
