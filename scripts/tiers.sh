@@ -21,11 +21,11 @@ anywhere='ExplainsMistakes|Usage|BadInput|TypedCommandLines|DashIs|TestBench(Kee
 # and for these, one with ULFM and one without.
 either='TestPagerank|TestPhylo|TestDrill(Spares|Spills|FallsBack|ByRestart|OneByOne|Takes|Speaks|Shows)|MoreThan2GiB|TenThousand|TestRandom|WithoutAResident'
 # These are also left to Debian's MPIs, whose versions the store treats alike.
-bulk='AgainstAModel|AnyRankCount|ASecondWriter|ALimitOnAddresses|OnePercent|PeakMemory|TestPinned|ATile|ManySmall|TheDirectory|TestBench|TestTrace|Kmeans|DrillJoins|Misbehaviour'
+bulk='AgainstAModel|AnyRankCount|ASecondWriter|ALimitOnAddresses|OnePercent|PeakMemory|TestPinned|ATile|ManySmall|TheDirectory|TestBench|TestTrace|DrillJoins'
 
 # One MPI job keeps several cores busy, but spends much of its time starting.
 cores=$(getconf _NPROCESSORS_ONLN)
-at_once=$((cores < 12 ? 3 : cores / 4))
+at_once=$((cores < 8 ? 2 : cores / 4))
 
 # part TITLE COMMAND... lets the tier go on after a failure.
 part() {
@@ -152,7 +152,6 @@ tier_cluster() {
 	"$scripts/install-packages" slurm build openmpi mpich test
 	"$scripts/with-ompi5" true
 	"$scripts/with-mpi" --prepare intel
-	at_once=2
 	together cluster_on_open_mpi cluster_on_hydra
 	part "traces on conda-forge's MPIs" trace_on openmpi5 mpich5 mpich4 mvapich intel
 }
@@ -180,7 +179,7 @@ cluster_on_open_mpi() {
 
 cluster_on_hydra() {
 	on_debian mpich
-	part "Debian's MPICH" go_test_picked "$node_loss|$root" -- -short -skip "Slurm|$either"
+	part "Debian's MPICH" go_test_picked "$node_loss|$root" -- -short -skip "Slurm|Kmeans|$either"
 	on=("$scripts/with-mpi" intel)
 	part "Intel MPI" go_test_picked "$node_loss" -- -short -skip Slurm
 }
@@ -192,7 +191,7 @@ tier_conda() {
 	((EUID != 0)) || exec "$scripts/without-root" env -u CI scripts/test-tiers conda
 	local names half
 	read -ra names <<<"${MPIS:-mpich5 mpich4 intel openmpi5 mvapich}"
-	half=$(((${#names[@]} + 1) / 2)) at_once=2
+	half=$(((${#names[@]} + 1) / 2))
 	together "conda_on ${names[*]:0:half}" "conda_on ${names[*]:half}"
 }
 
@@ -204,8 +203,8 @@ conda_on() {
 		part "$name: make, drill, doctor and the examples" \
 			with_ci go_test ./internal/testkit/releasetest -run "TestMake/(demo|install)${also[$name]:-}"
 		[[ $name == openmpi5 || $name == mpich5 ]] || continue
-		# shellcheck disable=SC2046
-		part "$name: the short tests" go_test $(packages mpi) -short -skip "$apart|$anywhere|$either|$bulk"
+		part "$name: the short tests" go_test ./engine ./rma ./checkpoint ./cmd/librmastore ./cmd/rmastore ./hwtest ./internal/launch \
+			-short -skip "$apart|$anywhere|$either|$bulk"
 	done
 }
 
