@@ -15,6 +15,7 @@ static rmastore_t *store;
 static MPI_Comm comm; // the store's: recovery cannot reach a rank that waits on another
 static int64_t *values;
 static size_t count;
+static int restartable; // whether the copies outlive the job, as under `rmastore run --restarts`
 
 static void check(int code) {
     if (code == RMASTORE_OK) return;
@@ -50,9 +51,9 @@ static void recover(const int *lost, size_t lost_count) {
 // Takes the values from the memory of the job before this one, or else makes and
 // submits them. It returns how many there are in all.
 static int64_t begin(int rank, int ranks, int *resumed) {
-    int code = rmastore_restore(store, NULL, NULL);
-    if (code == RMASTORE_ERR_INVALID && !getenv("RMASTORE_JOB")) code = RMASTORE_ERR_NO_VERSION; // no copies are resident
-    if (!(*resumed = code != RMASTORE_ERR_NO_VERSION)) {
+    int code = restartable ? rmastore_restore(store, NULL, NULL) : RMASTORE_ERR_NO_VERSION;
+    *resumed = code != RMASTORE_ERR_NO_VERSION;
+    if (!*resumed) {
         int64_t first = (int64_t)rank * PER_RANK;
         resize(PER_RANK);
         for (int64_t id = first; id < first + PER_RANK; id++) values[id - first] = id * id % MODULUS;
@@ -72,6 +73,7 @@ static int64_t begin(int rank, int ranks, int *resumed) {
 int main(int argc, char **argv) {
     int rank, ranks, resumed, victim = argc > 1 ? atoi(argv[1]) : -1;
     MPI_Init(&argc, &argv);
+    restartable = getenv("RMASTORE_JOB") != NULL;
     rmastore_config config = {.struct_size = sizeof config, .block_size = sizeof *values};
     check(rmastore_open(MPI_COMM_WORLD, &config, &store, &comm));
     MPI_Comm_rank(comm, &rank);
@@ -84,7 +86,7 @@ int main(int argc, char **argv) {
         int rehearsal = step == FATAL_STEP && victim >= 0 && !resumed;
         if (rehearsal && rank == victim) raise(SIGKILL);
         // The survivors must be told, unless MPI does that or the job is to start again.
-        int declared = rehearsal && !rmastore_detects_deaths() && !getenv("RMASTORE_JOB");
+        int declared = rehearsal && !rmastore_detects_deaths() && !restartable;
 
         int64_t middle = (low + high) / 2, below = 0;
         for (size_t i = 0; i < count; i++) below += values[i] <= middle;

@@ -47,8 +47,9 @@ program decay
 
   call get_environment_variable('RMASTORE_JOB', length=job_name_length)
   restartable = job_name_length > 0 ! then the copies are resident
-  call rmastore_restore(store, ierror)
-  if (ierror == RMASTORE_ERR_NO_VERSION .or. (ierror == RMASTORE_ERR_INVALID .and. .not. restartable)) then ! a first run
+  ierror = RMASTORE_ERR_NO_VERSION
+  if (restartable) call rmastore_restore(store, ierror)
+  if (ierror == RMASTORE_ERR_NO_VERSION) then ! a first run
     mine = [rmastore_range(rank*per_rank, per_rank)]
     cells = [(cell(1/real(20 + id/1000, real64), 1, 0), id=rank*per_rank, (rank + 1)*per_rank - 1)]
     step = 0

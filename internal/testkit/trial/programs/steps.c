@@ -75,8 +75,9 @@ static void load_owned(void) {
 
 static void restore(void) {
     const char *skipped = "";
-    int code = rmastore_restore(store, NULL, &skipped);
-    if (code == RMASTORE_ERR_NO_VERSION || (code == RMASTORE_ERR_INVALID && !getenv("RMASTORE_JOB"))) {
+    int durable = getenv("RMASTORE_JOB") || setting("spill", NULL);
+    int code = durable ? rmastore_restore(store, NULL, &skipped) : RMASTORE_ERR_NO_VERSION;
+    if (code == RMASTORE_ERR_NO_VERSION) {
         tell("fresh", "%s", skipped ? skipped : "");
         return;
     }
