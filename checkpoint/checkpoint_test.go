@@ -230,14 +230,14 @@ func streams(t *testing.T, s *series) {
 				t.Errorf("step %d: due is %v", step, due)
 			}
 			if due {
-				w := c.Create("file")
+				w := c.CreateStream("file")
 				_, err := io.Copy(w, bytes.NewReader(text(rank, step)))
 				must(t, errors.Join(err, w.Close()))
 			}
 			must(t, c.Step(t.Context()))
 		}
 		refused(t, c.Step(t.Context()), engine.ErrInvalid, `stream "file" was not written for this save`)
-		w := c.Create("file")
+		w := c.CreateStream("file")
 		refused(t, c.Step(t.Context()), engine.ErrInvalid, `stream "file" is still open`)
 		_, err := w.Write(text(rank, 12))
 		must(t, errors.Join(err, w.Close()))
@@ -449,7 +449,7 @@ func format1(t *testing.T, s *series) {
 		c.Protect("static array", Bytes(got[5]).Part(40*rank).Static())
 		if writing {
 			must(t, c.Step(t.Context()))
-			w := c.Create("file")
+			w := c.CreateStream("file")
 			_, err := w.Write(contents("stream", rank, 4))
 			must(t, errors.Join(err, w.Close()))
 			s.leave(c)

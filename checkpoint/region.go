@@ -108,7 +108,7 @@ func (r Region) as(kind class) Region {
 type region struct {
 	Region
 	name   string
-	writer *Writer // of a stream; nil until the program writes it
+	writer *StreamWriter // of a stream; nil until the program writes it
 }
 
 // memory returns where the region is now.

@@ -12,18 +12,18 @@ import (
 	"github.com/rmastore/rmastore/internal/base/fault"
 )
 
-// Writer collects a stream in memory for the next save.
-type Writer struct {
+// StreamWriter collects a stream in memory for the next save.
+type StreamWriter struct {
 	data   []byte
 	step   uint64
 	closed bool
 }
 
-// Create empties or makes a stream, which is private to this rank. From then on
-// the program must write and close it just before each step that saves: see
+// CreateStream empties or makes a stream, which is private to this rank. From
+// then on the program must write and close it just before each step that saves: see
 // [Checkpoint.Due]. A save that finds it older is an error.
-func (c *Checkpoint) Create(name string) *Writer {
-	r, w := c.name(name, stream), &Writer{step: c.step()}
+func (c *Checkpoint) CreateStream(name string) *StreamWriter {
+	r, w := c.name(name, stream), &StreamWriter{step: c.step()}
 	if old := r.writer; old != nil {
 		w.data, old.data, old.closed = old.data[:0], nil, true
 	}
@@ -32,10 +32,10 @@ func (c *Checkpoint) Create(name string) *Writer {
 }
 
 // Write appends to the stream.
-func (w *Writer) Write(data []byte) (int, error) { return w.WriteAt(data, int64(len(w.data))) }
+func (w *StreamWriter) Write(data []byte) (int, error) { return w.WriteAt(data, int64(len(w.data))) }
 
 // WriteAt writes at an offset. What it leaves out reads as zeros.
-func (w *Writer) WriteAt(data []byte, offset int64) (int, error) {
+func (w *StreamWriter) WriteAt(data []byte, offset int64) (int, error) {
 	const maxHole = 1 << 32
 	switch hole := offset - int64(len(w.data)); {
 	case w.closed:
@@ -50,7 +50,7 @@ func (w *Writer) WriteAt(data []byte, offset int64) (int, error) {
 }
 
 // Close says that the stream is complete.
-func (w *Writer) Close() error {
+func (w *StreamWriter) Close() error {
 	w.closed = true
 	return nil
 }

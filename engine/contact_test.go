@@ -29,7 +29,7 @@ func (c cue) await() {
 // inside the get, and under ULFM it waits for the first rank of the holder's node.
 func TestRanksThatMeetLate(t *testing.T) {
 	mpitest.NeedSurvival(t)
-	if quirk.Identify(rma.Linked()).Family != quirk.OpenMPI {
+	if quirk.Identify(rma.LibraryVersion()).Family != quirk.OpenMPI {
 		t.Skip("first contact blocks in Open MPI only")
 	}
 	const blocks, leader, follower = 30_000, 4, 3

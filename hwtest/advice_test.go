@@ -193,7 +193,7 @@ func TestAnotherMPIsLauncherIsAnError(t *testing.T) {
 	if err != nil {
 		t.Skip("there is no second MPI on PATH")
 	}
-	linked := libraryName(rma.Linked())
+	linked := libraryName(rma.LibraryVersion())
 	// Two singletons, of which only one may report; and one rank, for which MPI would work.
 	for _, ranks := range []string{"2", "1"} {
 		args := slices.Concat(other[1:], []string{"-n", ranks, mpitest.Build(t, "./cmd/rmastore"), "doctor", "--json"})
@@ -210,7 +210,7 @@ func TestAdviceUnderSlurm(t *testing.T) {
 		return finish(t, cluster.Command, []string{"OMPI_MCA_osc=^ucx"}, "srun", "-N2", "-n2", plugin, binary, "doctor", "--json", "--timeout", "1m")
 	}
 	// MPICH's ranks come up alone. Open MPI's end inside MPI_Init, before there is a report.
-	try := setupOf(rma.Linked(), "SLURM_STEP_NUM_TASKS=2").adviseLaunch().try
+	try := setupOf(rma.LibraryVersion(), "SLURM_STEP_NUM_TASKS=2").adviseLaunch().try
 	if got := srun("--mpi=none"); got.status == 0 {
 		t.Errorf("ranks that cannot find each other passed: %+v", got)
 	} else if got.stdout != "" {

@@ -107,7 +107,7 @@ func TestDoctorOnSharedMemory(t *testing.T) {
 	expectSurvives(t, got, survivedInPlace(t), "rank_dies rank_freezes launcher_dies")
 	expectSound(t, r)
 	expect(t, r, nameMPI, Pass, r.Library+" ("+r.LibraryPath+")")
-	if linked, _ := launch.Linked(); r.LibraryPath != linked.Path || r.Library != libraryName(rma.Linked()) {
+	if linked, _ := launch.Linked(); r.LibraryPath != linked.Path || r.Library != libraryName(rma.LibraryVersion()) {
 		t.Errorf("the library is %q in %q", r.Library, r.LibraryPath)
 	}
 	expect(t, r, nameLauncher, Pass, mpitest.Launcher(t).String(), mpitest.Launcher(t).Path)

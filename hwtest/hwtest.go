@@ -16,18 +16,15 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/adapter"
+	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/rma"
 )
 
-const (
-	defaultTimeout = 30 * time.Second
-	timeoutPerRank = 20 * time.Millisecond
-	// lastWords is the first rank's head start after a failure: launchers end
-	// the whole job as soon as any rank exits badly.
-	lastWords = 3 * time.Second
-)
+// lastWords is the first rank's head start after a failure: launchers end
+// the whole job as soon as any rank exits badly.
+const lastWords = 3 * time.Second
 
 // Config adjusts the suite. It must be the same on all ranks, and the zero
 // value is valid.
@@ -45,11 +42,6 @@ type Config struct {
 	Progress func(doing string, fallback Report)
 }
 
-// DefaultTimeout is the default of [Config.Timeout] in a job of so many ranks.
-func DefaultTimeout(ranks int) time.Duration {
-	return defaultTimeout + time.Duration(ranks)*timeoutPerRank
-}
-
 // Run runs the suite. It is collective over the whole job, once for each
 // process, and first is true on the one rank that should show the report.
 //
@@ -57,9 +49,9 @@ func DefaultTimeout(ranks int) time.Duration {
 // time limit or is interrupted by ctx, the report holds what was found until
 // then, and the rest is unknown.
 func Run(ctx context.Context, config Config) (report Report, first bool) {
-	u := setup{quirk.Identify(rma.Linked()), readLauncher(os.Getenv), adapter.Kinds("/"), config.Options, os.Getenv}
+	u := setup{quirk.Identify(rma.LibraryVersion()), readLauncher(os.Getenv), adapter.Kinds("/"), config.Options, os.Getenv}
 	library, _ := launch.Linked() // one that is linked statically has no path
-	s := &suite{config: config, setup: u, first: u.launcher.rank <= 0, report: Report{Library: libraryName(rma.Linked()), LibraryPath: library.Path}}
+	s := &suite{config: config, setup: u, first: u.launcher.rank <= 0, report: Report{Library: libraryName(rma.LibraryVersion()), LibraryPath: library.Path}}
 	s.note(u.judgeLauncher(launchingProgram("/proc", os.Getppid())), u.judgeSettings(),
 		unknown(nameRestart, "not tried: a job cannot restart itself", "Start rmastore doctor without a launcher."))
 
@@ -98,7 +90,7 @@ type event struct {
 // it up. A check waits for leave to proceed, so none begins before its fallback
 // report is out, or after watch has returned.
 func watch(ctx context.Context, config Config, u setup, now event, events <-chan event, proceed chan<- struct{}) (Report, bool) {
-	limit := cmp.Or(config.Timeout, defaultTimeout)
+	limit := cmp.Or(config.Timeout, defaults.CheckTimeout(0))
 	deadline := time.NewTimer(limit)
 	defer deadline.Stop()
 	for {
@@ -111,7 +103,7 @@ func watch(ctx context.Context, config Config, u setup, now event, events <-chan
 				config.Progress(now.check.doing, now.report.with(now.check.ended(u)).completed())
 			}
 			if ctx.Err() == nil {
-				limit = cmp.Or(config.Timeout, DefaultTimeout(rma.Library().WorldSize))
+				limit = cmp.Or(config.Timeout, defaults.CheckTimeout(rma.Library().WorldSize))
 				deadline.Reset(limit)
 				proceed <- struct{}{}
 			}

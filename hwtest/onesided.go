@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/base/words"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -46,7 +47,7 @@ func (s *suite) checkOneSided() error {
 	}
 	var trials []sleepTrial
 	for _, r := range s.job.sleepRounds() {
-		nap := min(time.Second, cmp.Or(s.config.Timeout, defaultTimeout)/12)
+		nap := min(time.Second, cmp.Or(s.config.Timeout, defaults.CheckTimeout(0))/12)
 		got, err := s.sleepRound(r, nap)
 		if err == nil && slices.ContainsFunc(got, func(t sleepTrial) bool { return !t.Large && !t.Direct && (t.Small || !t.waited()) }) {
 			got, err = s.sleepRound(r, 2*nap) // the machine may just be busy

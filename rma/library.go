@@ -130,7 +130,7 @@ func startOnce(level C.int) error {
 	if err := linked().CheckWorldSize(int(library.world_size)); err != nil {
 		misfit = &Error{Call: "MPI_Init", Rank: -1, cause: err}
 	}
-	version, _, _ := strings.Cut(Linked(), "\n")
+	version, _, _ := strings.Cut(LibraryVersion(), "\n")
 	version, _, _ = strings.Cut(version, ",")
 	started = bool(library.started)
 	info = Info{

@@ -16,9 +16,9 @@ import (
 // Another binding may start MPI before this package is next called.
 func init() { C.rma_note_handlers() }
 
-// Linked returns all that the MPI library in this process says about itself.
+// LibraryVersion returns all that MPI_Get_library_version says in this process.
 // Unlike [Library], it does not need MPI to have started.
-func Linked() string { return banner() }
+func LibraryVersion() string { return banner() }
 
 var banner = sync.OnceValue(func() string {
 	var (

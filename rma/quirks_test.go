@@ -19,11 +19,11 @@ import (
 	"github.com/rmastore/rmastore/rma"
 )
 
-func linked() quirk.MPI { return quirk.Identify(rma.Linked()) }
+func linked() quirk.MPI { return quirk.Identify(rma.LibraryVersion()) }
 
 func TestTheLinkedMPIIsKnown(t *testing.T) {
 	if m := linked(); m.Family == "" || m.Version == (quirk.Version{}) {
-		t.Errorf("%q is taken for %v", rma.Linked(), m)
+		t.Errorf("%q is taken for %v", rma.LibraryVersion(), m)
 	}
 }
 

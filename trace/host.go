@@ -1,24 +1,23 @@
 package trace
 
 import (
-	"io"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/jobtrace"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 
-// Serve is one host's part of "rmastore run --trace", which starts it through the
-// rmastore command and gives it pipe and spans. It traces the processes that in
-// names, and reports to out until in ends. What they say is private to the two.
-func Serve(in io.Reader, out io.Writer, pipe string, spans int, config Config) error {
-	s, err := newSession(config, "Probes need CAP_BPF and CAP_PERFMON; without them the trace has only deaths, restarts, "+
+func init() { jobtrace.Record = recordHost }
+
+// recordHost begins one host's part of "rmastore run --trace".
+func recordHost(noCompletion bool) (jobtrace.Recording, time.Duration, error) {
+	s, err := newSession(Config{NoCompletion: noCompletion}, "Probes need CAP_BPF and CAP_PERFMON; without them the trace has only deaths, restarts, "+
 		"links and the store's own phases. An administrator "+
 		"can run \"setcap "+capabilities+" COPY\" on a copy of rmastore; then set RMASTORE_TRACER=COPY")
 	if err != nil {
-		return err
+		return nil, 0, err
 	}
-	return jobtrace.Serve(in, out, served{s}, jobtrace.Options{Origin: time.Duration(s.origin), Pipe: pipe, Spans: spans})
+	return served{s}, time.Duration(s.origin), nil
 }
 
 // served is a session as a [jobtrace.Recording].

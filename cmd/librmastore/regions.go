@@ -28,7 +28,7 @@ type session struct {
 	failed  bool  // rmastore_settle has returned an error, so the computation is not finished
 
 	// The streams of rmastore_write and rmastore_read, until the next step.
-	writers map[string]*checkpoint.Writer
+	writers map[string]*checkpoint.StreamWriter
 	readers map[string]*io.SectionReader
 }
 
@@ -93,7 +93,7 @@ func readOptions(given *C.rmastore_options) (o checkpoint.Options, err error) {
 	}
 	o.Every, o.Store = C.GoString(c.every), engine.Config{SpillDir: C.GoString(c.spill_dir), Replicas: int(c.replicas), Spares: int(c.spares)}
 	if o.MTBF, err = seconds("mtbf_seconds", c.mtbf_seconds); err == nil {
-		o.SpillEvery, err = seconds("spill_seconds", c.spill_seconds)
+		o.SpillEvery, err = seconds("spill_every_seconds", c.spill_every_seconds)
 	}
 	return o, err
 }

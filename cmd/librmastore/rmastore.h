@@ -194,12 +194,12 @@ enum {
  * overrides the field. The strings are copied. */
 typedef struct rmastore_options {
     size_t struct_size;
-    const char *every;     /* RMASTORE_EVERY: steps, as "10"; a time, as "30s"; or "auto", the default */
-    double mtbf_seconds;   /* RMASTORE_MTBF: for "auto", the job's mean time between failures: a day */
-    const char *spill_dir; /* RMASTORE_SPILL_DIR: where a warned job leaves its checkpoint for the next */
-    double spill_seconds;  /* RMASTORE_SPILL_EVERY: also spill a save, in the background, this often: never */
-    int replicas;          /* RMASTORE_REPLICAS: 4, or the working ranks if fewer */
-    int spares;            /* for rmastore_settle: the last ranks wait in rmastore_begin_with to replace dead ones */
+    const char *every;          /* RMASTORE_EVERY: steps, as "10"; a time, as "30s"; or "auto", the default */
+    double mtbf_seconds;        /* RMASTORE_MTBF: for "auto", the job's mean time between failures: a day */
+    const char *spill_dir;      /* RMASTORE_SPILL_DIR: where a warned job leaves its checkpoint for the next */
+    double spill_every_seconds; /* RMASTORE_SPILL_EVERY: also spill a save, in the background, this often: never */
+    int replicas;               /* RMASTORE_REPLICAS: 4, or the working ranks if fewer */
+    int spares;                 /* for rmastore_settle: the last ranks wait in rmastore_begin_with to replace dead ones */
     int flags;
 } rmastore_options;
 
@@ -486,7 +486,9 @@ int rmastore_flush(rmastore_t *store);
  * RMASTORE_ERR_NO_VERSION means a first run. If a version was completed and none
  * is whole, the result is RMASTORE_ERR_LOST for resident copies and
  * RMASTORE_ERR_DISK for spills. A store that has neither resident copies nor a
- * spill_dir gives RMASTORE_ERR_INVALID.
+ * spill_dir gives RMASTORE_ERR_INVALID, as does a version that does not fit the
+ * configuration. A program that also runs without restarts calls this only if
+ * RMASTORE_JOB is in its environment.
  *
  * *skipped gets a line for each newer version that was passed over, or "": show
  * it to the user. It lasts as a list does. Both outputs are optional. */

@@ -32,10 +32,10 @@ func goWrite(name *C.char, start unsafe.Pointer, bytes C.size_t) C.int {
 			return err
 		}
 		if s.writers == nil {
-			s.writers = map[string]*checkpoint.Writer{}
+			s.writers = map[string]*checkpoint.StreamWriter{}
 		}
 		if s.writers[name] == nil {
-			s.writers[name] = s.Create(name)
+			s.writers[name] = s.CreateStream(name)
 		}
 		_, err = s.writers[name].Write(data)
 		return err
@@ -74,7 +74,7 @@ func goOpenStream(name *C.char, write C.bool, out *C.uintptr_t, size *C.int64_t)
 	return named(name, func(s *session, name string) error {
 		if write {
 			delete(s.writers, name)
-			*out = C.uintptr_t(cgo.NewHandle(s.Create(name)))
+			*out = C.uintptr_t(cgo.NewHandle(s.CreateStream(name)))
 		} else if r, found := s.OpenStream(context.Background(), name); found {
 			*out, *size = C.uintptr_t(cgo.NewHandle(r)), C.int64_t(r.Size())
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/hwtest"
+	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/launch"
@@ -37,7 +38,7 @@ func (o *doctorOptions) runRanks(cmd *cobra.Command, role string, job launch.Job
 	if err != nil {
 		return launch.Result{}, err
 	}
-	limit := cmp.Or(o.timeout, hwtest.DefaultTimeout(o.ranks)) + doctorPatience
+	limit := cmp.Or(o.timeout, defaults.CheckTimeout(o.ranks)) + doctorPatience
 	ctx, cancel := context.WithCancelCause(cmd.Context())
 	defer cancel(nil)
 	silence := time.AfterFunc(limit, func() { cancel(fmt.Errorf("the job was silent for %v, and was ended", limit)) })
@@ -95,7 +96,7 @@ func doctorNotStarted(result launch.Result, cause error) (report hwtest.Report, 
 		cause = fmt.Errorf("%v", result)
 	}
 	library, _ := launch.Linked()
-	report.Library, report.LibraryPath = quirk.Identify(rma.Linked()).String(), library.Path
+	report.Library, report.LibraryPath = quirk.Identify(rma.LibraryVersion()).String(), library.Path
 	for _, name := range doctorFindings {
 		f := hwtest.Finding{Name: name, Status: hwtest.Unknown, Detail: "not checked", Fix: "Start the ranks first."}
 		if name == "mpi" {

@@ -16,7 +16,7 @@ import (
 	"github.com/rmastore/rmastore/internal/jobtrace"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/tracereport"
-	"github.com/rmastore/rmastore/trace"
+	_ "github.com/rmastore/rmastore/trace" // sets jobtrace.Record
 )
 
 // envTracer names a copy of this command that has the privileges to probe.
@@ -115,8 +115,8 @@ const hostTracerName = "trace-host"
 
 func init() {
 	var (
-		config trace.Config
-		spans  int
+		noCompletion bool
+		spans        int
 	)
 	cmd := &cobra.Command{
 		Use:    hostTracerName + " PIPE",
@@ -125,10 +125,14 @@ func init() {
 		Args:   cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			regainAuxv()
-			return trace.Serve(cmd.InOrStdin(), cmd.OutOrStdout(), args[0], spans, config)
+			recording, origin, err := jobtrace.Record(noCompletion)
+			if err != nil {
+				return err
+			}
+			return jobtrace.Serve(cmd.InOrStdin(), cmd.OutOrStdout(), recording, jobtrace.Options{Origin: origin, Pipe: args[0], Spans: spans})
 		},
 	}
 	cmd.Flags().IntVar(&spans, "spans", 0, "the most spans of a layer to send at once")
-	cmd.Flags().BoolVar(&config.NoCompletion, "no-completion", false, "count transfers without timing them")
+	cmd.Flags().BoolVar(&noCompletion, "no-completion", false, "count transfers without timing them")
 	root.AddCommand(cmd)
 }

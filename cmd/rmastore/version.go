@@ -58,7 +58,7 @@ func newVersionReport() versionReport {
 	report := versionReport{Version: version, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 	library, _ := launch.Linked()
 	report.BuiltFor = library.Kind
-	report.Library = linkedLibrary{Name: quirk.Identify(rma.Linked()).String(), Path: library.Path}
+	report.Library = linkedLibrary{Name: quirk.Identify(rma.LibraryVersion()).String(), Path: library.Path}
 	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
 		report.Version = info.Main.Version
 	}

@@ -23,6 +23,10 @@ type Recording interface {
 	Finish() tracereport.Record
 }
 
+// Record begins a recording, and returns its [Options.Origin]. Package trace sets
+// this, so that it need not export what only the rmastore command can use.
+var Record func(noCompletion bool) (recording Recording, origin time.Duration, err error)
+
 // Options are those of [Serve].
 type Options struct {
 	Origin time.Duration // the recording's start, on CLOCK_MONOTONIC

@@ -65,7 +65,7 @@ class COptions(ctypes.Structure):
         ("every", c_char_p),
         ("mtbf_seconds", c_double),
         ("spill_dir", c_char_p),
-        ("spill_seconds", c_double),
+        ("spill_every_seconds", c_double),
         ("replicas", c_int),
         ("spares", c_int),
         ("flags", c_int),

@@ -127,7 +127,7 @@ class Regions:
         every: int | str | datetime.timedelta | None = None,
         mtbf_seconds: float = 0,
         spill_dir: Path | None = None,
-        spill_seconds: float = 0,
+        spill_every_seconds: float = 0,
         replicas: int = 0,
         spares: int = 0,
         signals: bool = True,
@@ -141,7 +141,7 @@ class Regions:
             options.every = text("every", None if every is None else str(every))
             options.mtbf_seconds = real("mtbf_seconds", mtbf_seconds)
             options.spill_dir = text("spill_dir", spill_dir)
-            options.spill_seconds = real("spill_seconds", spill_seconds)
+            options.spill_every_seconds = real("spill_every_seconds", spill_every_seconds)
             options.replicas = whole("replicas", replicas, 31)
             options.spares = whole("spares", spares, 31)
         except InvalidError as error:

@@ -92,7 +92,7 @@ module rmastore
     character(64) :: every = ''
     real(c_double) :: mtbf_seconds = 0
     character(4096) :: spill_dir = ''
-    real(c_double) :: spill_seconds = 0
+    real(c_double) :: spill_every_seconds = 0
     integer :: replicas = 0
     integer :: spares = 0
     integer :: flags = 0

@@ -17,7 +17,7 @@
     type(c_ptr) :: every
     real(c_double) :: mtbf_seconds
     type(c_ptr) :: spill_dir
-    real(c_double) :: spill_seconds
+    real(c_double) :: spill_every_seconds
     integer(c_int) :: replicas, spares, flags
   end type
 

@@ -10,7 +10,8 @@
     if (present(options)) o = options
     allocate (every, source=transfer(c_text(o%every), [c_null_char]))
     allocate (spill_dir, source=transfer(c_text(o%spill_dir), [c_null_char]))
-    c = c_options(c_sizeof(c), c_loc(every), o%mtbf_seconds, c_loc(spill_dir), o%spill_seconds, o%replicas, o%spares, o%flags)
+    c = c_options(c_sizeof(c), c_loc(every), o%mtbf_seconds, c_loc(spill_dir), o%spill_every_seconds, &
+                  o%replicas, o%spares, o%flags)
     call give(c_begin(int(comm, c_int), c), ierror)
   end subroutine
 
