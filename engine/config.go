@@ -10,6 +10,9 @@ import (
 // VariableSize is the [Config.BlockSize] of blocks that each have their own length.
 const VariableSize = replica.VariableSize
 
+// Parity is a Reed–Solomon code of K ranges of data and M of parity.
+type Parity = layout.Parity
+
 // Config describes a store. Only BlockSize is required. All ranks must give
 // the same values, except for Domain, LinkGbps and Timeout.
 type Config struct {
@@ -18,6 +21,10 @@ type Config struct {
 	// Replicas is the number of copies of each block. The default is 4, or the
 	// number of working ranks if that is less.
 	Replicas int
+	// Parity keeps each block once, and M ranges of parity for every K of data, in
+	// place of copies. That survives M deaths in (K+M)/K times the memory of the
+	// data. Replicas must be 0, and K+M at most 32 and the number of working ranks.
+	Parity Parity
 	// RangeBytes is how many consecutive bytes are placed together, at most
 	// 1 GiB. The default is 256 KiB, or less for small data.
 	RangeBytes int

@@ -65,7 +65,8 @@ func (s *Store) Owned() []Range {
 
 // Holders returns the processes that have a copy of a block, as of the last
 // Recover or Repair, and the run of blocks that is placed with it. It is for
-// stores of fixed-size blocks, and does not communicate.
+// stores of fixed-size blocks, and does not communicate. With parity there is at
+// most one holder, and a block that has none may still be rebuilt.
 func (s *Store) Holders(block uint64) ([]rma.WorldRank, Range, error) {
 	holders, span, err := s.core.Holders(block)
 	return convertRanks[rma.WorldRank](holders), span, err

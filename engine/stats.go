@@ -11,6 +11,8 @@ type Stats struct {
 	// LocalBytes, RemoteBytes and DiskBytes are what loads returned from this
 	// rank's own copies, from other ranks, and from a spill.
 	LocalBytes, RemoteBytes, DiskBytes uint64
+	// RebuiltBytes is what loads returned from the rest of a stripe, with parity.
+	RebuiltBytes uint64
 	// RepairedBytes is what repairs made this rank hold.
 	RepairedBytes uint64
 	// GetCalls and GetBytes cover every MPI get: data, checksums, repairs, and
@@ -40,7 +42,7 @@ type Source struct {
 func (s *Store) Stats() Stats {
 	c := s.core.Stats()
 	stats := Stats{
-		SentBytes: c.Sent, LocalBytes: c.Local, RemoteBytes: c.Remote, DiskBytes: c.Disk, RepairedBytes: c.Repaired,
+		SentBytes: c.Sent, LocalBytes: c.Local, RemoteBytes: c.Remote, DiskBytes: c.Disk, RebuiltBytes: c.Rebuilt, RepairedBytes: c.Repaired,
 		GetCalls: c.GetCalls, GetBytes: c.GetBytes, DirectBytes: c.Direct,
 		MemoryBytes: c.MemoryBytes, Windows: c.Windows, Mappings: c.Mappings,
 	}

@@ -13,12 +13,17 @@ type Version struct {
 	Number uint64
 	// Blocks and Bytes are how much all ranks submitted together.
 	Blocks, Bytes uint64
-	// Replicas is how many copies of each block were made; 0 for a version
-	// that is on disk only.
+	// Replicas is how many copies of each block were made: 1 with parity, and
+	// 0 for a version that is on disk only.
 	Replicas int
-	// Domains is the fewest failure domains that any block's copies were
-	// spread over. Below Replicas, there were too few domains.
+	// Domains is the fewest failure domains that any block's copies, or any
+	// stripe, were spread over. Below Replicas, or K+M, there were too few domains.
 	Domains int
+	// DomainTolerance is how many whole domains it was placed to survive.
+	DomainTolerance int
+	// Parity is the code that it has, if any. On fewer than K+M ranks K is smaller
+	// than was asked for, and where it would be 1 there are copies instead.
+	Parity Parity
 }
 
 // Submit stores a new version. It is collective. Each rank gives any number

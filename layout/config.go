@@ -8,6 +8,8 @@ import (
 
 const (
 	defaultRangeBytes = 256 << 10
+	// defaultStripeBytes bounds the default range size of a wide code.
+	defaultStripeBytes = 4 << 20
 
 	// minRows is how many ranges a default range size leaves each home, so
 	// that shares differ by a few percent at most and a rank's data has
@@ -62,6 +64,9 @@ type Config struct {
 	Ranks     int    // ranks to place them on
 	Replicas  int    // copies of each block; 0 means 4, or Ranks if that is less
 
+	// Parity takes the place of copies. Replicas must then be 0.
+	Parity Parity
+
 	// RangeBytes is the size of a range, rounded down to whole blocks, but at
 	// least one and at most all. 0 means 256 KiB, or less where the data is
 	// too small to spread evenly otherwise.
@@ -81,6 +86,12 @@ func (c Config) check() error {
 		return fmt.Errorf("layout: %d replicas: want at least 1, or 0 for the default", c.Replicas)
 	case c.Replicas > c.Ranks:
 		return fmt.Errorf("layout: %d replicas need as many ranks, but there are only %d", c.Replicas, c.Ranks)
+	case c.Parity.Check() != nil:
+		return fmt.Errorf("layout: %w", c.Parity.Check())
+	case c.Parity.K > 0 && c.Replicas > 0:
+		return fmt.Errorf("layout: parity %v and %d replicas: want only one of them", c.Parity, c.Replicas)
+	case c.Parity.K+c.Parity.M > c.Ranks:
+		return fmt.Errorf("layout: parity %v needs %d ranks, but there are only %d", c.Parity, c.Parity.K+c.Parity.M, c.Ranks)
 	case c.RangeBytes < 0:
 		return fmt.Errorf("layout: range size %d: want at least 1 byte, or 0 for the default", c.RangeBytes)
 	case c.Placement != Permuted && c.Placement != Plain:
@@ -96,7 +107,11 @@ func (c Config) rangeBlocks(seats int) uint64 {
 	if c.RangeBytes > 0 {
 		return max(1, min(uint64(c.RangeBytes/c.BlockSize), c.Blocks))
 	}
-	blocks := uint64(max(1, defaultRangeBytes/c.BlockSize))
+	bytes := defaultRangeBytes
+	for bytes*(c.Parity.K+c.Parity.M) > defaultStripeBytes {
+		bytes /= 2
+	}
+	blocks := uint64(max(1, bytes/c.BlockSize))
 	if spread := max(1, c.Blocks/(minRows*uint64(seats))); spread < blocks {
 		// A power of two keeps slots aligned to pages where blocks allow it.
 		return 1 << (bits.Len64(spread) - 1)

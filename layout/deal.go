@@ -90,7 +90,7 @@ func (d *deal) column(row uint64, seat int) int {
 // whichever of them are alive. Under Plain all the ranges of a home have the
 // same turn, so that one transfer can fetch them.
 func (l *Layout) Turn(id uint64, home int) (first int, turn uint64) {
-	if l.placement == Plain {
+	if l.placement == Plain || l.parity.K > 0 {
 		return 0, uint64(home)
 	}
 	replicas := uint64(l.Replicas())

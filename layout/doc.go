@@ -11,6 +11,9 @@
 // Every rank's arena is [Layout.Slots] range-sized slots. [Layout.Locate] maps
 // a copy of a range to a rank and a slot, and [Layout.At] maps back.
 //
+// With [Parity], a home has stripes in place of ranges, and the K+M ranges of a
+// stripe take the seats of the copies.
+//
 // The scheme is that of Hübner, Hespe, Sanders and Stamatakis, "ReStore:
 // In-Memory REplicated STORagE for Rapid Recovery in Fault-Tolerant
 // Algorithms", FTXS 2022.

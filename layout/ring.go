@@ -56,29 +56,100 @@ type ring struct {
 	offset []int // by copy: how many seats after the home it is
 	rankAt table // by seat
 	seatOf table // by rank; -1 for a rank without a seat
-	spread int   // distinct domains among the copies of any home
+	spread int   // fewest distinct domains among the holders of a home
+	// tolerance is how many domains any home can lose.
+	tolerance int
 }
 
-func newRing(ranks, replicas int, domain []int32, domains int, node []int32, nodes int) ring {
+// newRing seats the ranks for homes of width holders. spare is how many of those
+// hold parity, or 0 if each has a copy.
+func newRing(ranks, width, spare int, domain []int32, domains int, node []int32, nodes int) ring {
 	sizes := make([]int, domains)
 	for _, d := range domain {
 		sizes[d]++
 	}
 	sizes = slices.DeleteFunc(sizes, func(size int) bool { return size == 0 })
 
-	r := ring{seats: ranks, spread: max(1, min(len(sizes), replicas))}
+	r := ring{seats: ranks, spread: max(1, min(len(sizes), width))}
+	r.tolerance = r.spread - 1
 	if len(sizes) > 1 {
+		var quota []int
+		if spare > 0 {
+			quota = stripeQuotas(sizes, width, spare)
+		} else {
+			quota = quotas(sizes, width)
+		}
 		// Nodes stay together within a domain, so that copies which must
 		// share a rack still tend to be on different nodes.
 		order := table(nil).sortBy(ranks, node, nodes).sortBy(ranks, domain, domains)
-		r.rankAt, r.seats = seatRanks(order, ranks, sizes, quotas(sizes, replicas))
+		r.rankAt, r.seats = seatRanks(order, ranks, sizes, quota)
 		r.seatOf = r.rankAt.invert(ranks)
 	}
-	r.offset = make([]int, replicas)
+	r.offset = make([]int, width)
 	for k := range r.offset {
-		r.offset[k] = int(uint64(k) * uint64(r.seats) / uint64(replicas))
+		r.offset[k] = int(uint64(k) * uint64(r.seats) / uint64(width))
+	}
+	switch {
+	case spare == 0:
+	case len(sizes) >= width:
+		r.tolerance = spare
+	case len(sizes) > 1:
+		r.survey(domain, spare)
 	}
 	return r
+}
+
+// survey finds the spread and the tolerance of stripes that must share domains.
+func (r *ring) survey(domain []int32, spare int) {
+	var held []int32
+	var shares []int
+	for home := range r.seats {
+		held, shares = held[:0], shares[:0]
+		for _, offset := range r.offset {
+			d := domain[r.rankAt.get((home+offset)%r.seats)]
+			if i := slices.Index(held, d); i >= 0 {
+				shares[i]++
+			} else {
+				held, shares = append(held, d), append(shares, 1)
+			}
+		}
+		slices.Sort(shares)
+		lost := 0
+		for left := spare; shares[len(shares)-1-lost] <= left; lost++ {
+			left -= shares[len(shares)-1-lost]
+		}
+		r.spread, r.tolerance = min(r.spread, len(held)), min(r.tolerance, lost)
+	}
+}
+
+// stripeQuotas returns how many seats each domain gets, so that the most ranges
+// of one stripe in one domain are as few as can be. If that is more than a stripe
+// can spare, nothing is gained by leaving ranks out, and all have a seat.
+//
+// On s seats, places that are c apart in a stripe are at least ⌊c·s/width⌋ seats
+// apart. A domain with no more seats than that has at most c of any stripe.
+func stripeQuotas(sizes []int, width, spare int) []int {
+	for most := int64(1); most <= int64(spare); most++ {
+		limit := sort.Search(slices.Max(sizes), func(n int) bool {
+			return most*int64(seatsWithin(sizes, n+1))/int64(width) < int64(n+1)
+		})
+		if seatsWithin(sizes, limit) >= width {
+			quota := make([]int, len(sizes))
+			for d, size := range sizes {
+				quota[d] = min(size, limit)
+			}
+			return quota
+		}
+	}
+	return sizes
+}
+
+// seatsWithin is how many seats there are if no domain has more than limit.
+func seatsWithin(sizes []int, limit int) (seats int) {
+	for _, size := range sizes {
+		seats += min(size, limit)
+	}
+	return seats
 }
 
 // quotas returns how many seats each domain gets: as many as leaves every home
@@ -88,12 +159,7 @@ func newRing(ranks, replicas int, domain []int32, domains int, node []int32, nod
 // most ⌊s/r⌋ seats therefore never has two copies, and one with at least ⌈s/r⌉
 // never has none.
 func quotas(sizes []int, replicas int) []int {
-	seatsAt := func(limit int) (seats int) {
-		for _, size := range sizes {
-			seats += min(size, limit)
-		}
-		return seats
-	}
+	seatsAt := func(limit int) int { return seatsWithin(sizes, limit) }
 	largest := slices.Max(sizes)
 	var limit, extra int
 	if len(sizes) >= replicas {

@@ -48,7 +48,7 @@ type place struct {
 	slot uint64
 	rank int32 // nobody if the band got no copy
 	// source is what it was copied from: a copy of the layout, or past those, an
-	// earlier column of the home.
+	// earlier column of the home. With parity it is the place in the stripe.
 	source int32
 }
 
@@ -120,7 +120,7 @@ func (c *Copies) Kill(rank int) {
 	c.lastDeath[rank] = c.deaths
 
 	l := c.layout
-	for k := range l.Replicas() {
+	for k := range l.Width() {
 		if id, _, ok := l.At(rank, uint64(k)*l.Rows()); ok {
 			home, _ := l.Home(id)
 			if _, known := c.damaged[home]; !known {
@@ -149,6 +149,13 @@ func (c *Copies) Replace(rank int) {
 // as the layout has replicas, and it does not allocate if dst has room.
 func (c *Copies) Holders(dst []Copy, id uint64) []Copy {
 	home, row := c.layout.Home(id)
+	if c.striped() {
+		_, place := c.layout.Stripe(id)
+		if held, ok := c.inPlace(home, row, place); ok {
+			dst = append(dst, held)
+		}
+		return dst
+	}
 	return c.holders(dst, home, row, 0)
 }
 
@@ -176,7 +183,7 @@ func (c *Copies) holders(dst []Copy, home int, row uint64, first int) []Copy {
 	return dst
 }
 
-// Held yields the id and the place of every range that a rank holds.
+// Held yields the id and the place of every range that a rank holds, parity too.
 func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
 	return func(yield func(uint64, Copy) bool) {
 		if c.state[rank] == intact {
@@ -194,7 +201,7 @@ func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
 				}
 				b := band{col.home, int32(index)}
 				for i := range c.rowsIn(b) {
-					if !yield(c.rangeIn(b, i), col.at(b.index).plus(i)) {
+					if id, ok := c.heldIn(b, i, p); ok && !yield(id, col.at(b.index).plus(i)) {
 						return
 					}
 				}
@@ -203,11 +210,18 @@ func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
 	}
 }
 
-// Lost returns the blocks that have no copy left, sorted and merged. Its cost
-// follows the number of deaths and of lost ranges, not the size of the data.
+// Lost returns the blocks that have no copy left and cannot be rebuilt, sorted and
+// merged. Its cost follows the number of deaths and of lost ranges, not the size
+// of the data.
 func (c *Copies) Lost() []layout.Range {
 	l := c.layout
 	var lost []layout.Range
+	if c.striped() {
+		for id := range c.unheld(false) {
+			lost = append(lost, l.Span(id))
+		}
+		return ranges.Merge(lost)
+	}
 	var holders []Copy
 	for home := range c.damaged {
 		if c.hasIntactHolder(home) {
@@ -268,7 +282,15 @@ func (c *Copies) rowsIn(b band) uint64 {
 	return min(c.bandRows, c.homeRows(int(b.home))-c.firstRow(b))
 }
 
-// rangeIn returns the id of a band's i-th range.
+// heldIn returns the id of the i-th range that a place has of a band.
+func (c *Copies) heldIn(b band, i uint64, p place) (id uint64, ok bool) {
+	if !c.striped() {
+		return c.rangeIn(b, i), true
+	}
+	return c.layout.InStripe(c.stripeIn(b, i), int(p.source))
+}
+
+// rangeIn returns the id of a band's i-th range, or of the first of its i-th stripe.
 func (c *Copies) rangeIn(b band, i uint64) uint64 {
 	id, _, _ := c.layout.At(c.layout.Holder(int(b.home), 0), c.firstRow(b)+i)
 	return id

@@ -2,6 +2,8 @@ package recovery
 
 import (
 	"cmp"
+	"math"
+	"math/bits"
 	"slices"
 )
 
@@ -19,6 +21,7 @@ type mender struct {
 	*Copies
 	repair      *Repair
 	liveDomains int
+	liveIn      []int32 // by domain: its live ranks
 
 	takers   []taker  // by rank
 	sent     []uint64 // by rank: ranges it serves
@@ -34,6 +37,10 @@ type mender struct {
 	survivors []holder
 	fresh     []newCopy
 	domains   []int32
+	// shares is how many of those holders each of the domains has, and room the
+	// most that a domain may have to take the next.
+	shares []int32
+	room   int32
 }
 
 // A taker is all that a probe reads of a rank, so that it costs one cache miss.
@@ -61,13 +68,12 @@ type newCopy struct {
 func newMender(c *Copies, r *Repair) *mender {
 	ranks := c.layout.Ranks()
 	m := &mender{Copies: c, repair: r, takers: make([]taker, ranks), sent: make([]uint64, ranks), nodeSent: make([]uint64, ranks)}
-	counted := make([]bool, ranks)
+	m.liveIn = make([]int32, ranks)
 	for rank, state := range c.state {
 		d := c.layout.Domain(rank)
 		if state == dead {
 			d = nobody
-		} else if !counted[d] {
-			counted[d] = true
+		} else if m.liveIn[d]++; m.liveIn[d] == 1 {
 			m.liveDomains++
 		}
 		m.takers[rank].domain = int32(d)
@@ -90,7 +96,7 @@ func (m *mender) holder(rank, source int) holder {
 func (m *mender) mendHome(home int) {
 	l := m.layout
 	m.firstColumn, m.originals, m.vacancies = len(m.repair.columns), m.originals[:0], m.vacancies[:0]
-	for k := range l.Replicas() {
+	for k := range l.Width() {
 		switch rank := l.Holder(home, k); m.state[rank] {
 		case intact:
 			m.originals = append(m.originals, m.holder(rank, k))
@@ -98,28 +104,52 @@ func (m *mender) mendHome(home int) {
 			m.vacancies = append(m.vacancies, m.holder(rank, k))
 		}
 	}
-	columns, goal := m.damaged[home], min(l.Replicas(), m.live)
+	columns, goal := m.damaged[home], min(l.Width(), m.live)
 	for b, rows := range m.bands(home) {
-		m.survivors = append(m.survivors[:0], m.originals...)
+		m.survivors, m.fresh = append(m.survivors[:0], m.originals...), m.fresh[:0]
 		for i, col := range columns {
-			if rank := col.places[b.index].rank; m.holds(col, rank) {
-				m.survivors = append(m.survivors, m.holder(int(rank), l.Replicas()+i))
+			if p := col.places[b.index]; m.holds(col, p.rank) {
+				source := l.Width() + i
+				if m.striped() {
+					source = int(p.source)
+				}
+				m.survivors = append(m.survivors, m.holder(int(p.rank), source))
 			}
 		}
-		if n := len(m.survivors); n > 0 && n < goal {
+		if n := len(m.survivors); n < goal && m.mendable(b) {
 			m.mend(b, rows, goal-n)
 			m.record(b)
 		}
 	}
 }
 
+// mendable reports whether enough is left of the band in hand.
+func (m *mender) mendable(b band) bool {
+	if !m.striped() {
+		return len(m.survivors) > 0
+	}
+	return m.rebuildable(m.stripeIn(b, 0), m.filled())
+}
+
+// filled has a bit for each place of the stripes in hand that has a holder.
+func (m *mender) filled() (places placeSet) {
+	for _, h := range m.survivors {
+		places |= 1 << h.source
+	}
+	for _, c := range m.fresh {
+		places |= 1 << c.source
+	}
+	return places
+}
+
 // mend chooses the new copies of the band in hand.
 func (m *mender) mend(b band, rows uint64, missing int) {
-	m.fresh, m.domains = m.fresh[:0], m.domains[:0]
+	m.domains, m.shares = m.domains[:0], m.shares[:0]
 	for _, h := range m.survivors {
 		m.noteDomain(h.rank)
 	}
 	for range missing {
+		m.room = m.leastShare()
 		to, ok := m.vacantSlot(b)
 		if !ok {
 			to.rank = m.probe(b)
@@ -127,11 +157,26 @@ func (m *mender) mend(b band, rows uint64, missing int) {
 			to.slot, t.added = t.added, t.added+rows
 			m.repair.AnnexSlots = max(m.repair.AnnexSlots, t.added)
 		}
-		to.source = m.chooseSource(m.layout.Node(int(to.rank)), rows)
+		if !m.striped() {
+			to.source = m.chooseSource(m.layout.Node(int(to.rank)), rows)
+		} else if !ok {
+			to.source = m.emptyPlace()
+		}
 		m.repair.Copies += rows
 		m.fresh = append(m.fresh, to)
 		m.noteDomain(to.rank)
 	}
+}
+
+// emptyPlace returns a place of the stripes in hand that has no holder: data before
+// parity, and last those whose slot a spare may yet refill.
+func (m *mender) emptyPlace() int32 {
+	empty := ^m.filled() & (1<<m.layout.Width() - 1)
+	unclaimed := empty
+	for _, h := range m.vacancies {
+		unclaimed &^= 1 << h.source
+	}
+	return int32(bits.TrailingZeros64(uint64(cmp.Or(unclaimed, empty))))
 }
 
 // record enters the new copies in the home's columns, in the order of their ranks.
@@ -153,15 +198,34 @@ func (m *mender) record(b band) {
 }
 
 func (m *mender) noteDomain(rank int32) {
-	if d := m.takers[rank].domain; !slices.Contains(m.domains, d) {
-		m.domains = append(m.domains, d)
+	d := m.takers[rank].domain
+	if i := slices.Index(m.domains, d); i >= 0 {
+		m.shares[i]++
+	} else {
+		m.domains, m.shares = append(m.domains, d), append(m.shares, 1)
 	}
+}
+
+// leastShare returns the most holders of the band in hand that the next one's domain
+// may have. One copy in each domain is enough, but a stripe must stay even over them.
+func (m *mender) leastShare() int32 {
+	if len(m.domains) < m.liveDomains {
+		return 0
+	}
+	least := int32(math.MaxInt32)
+	for i, d := range m.domains {
+		if m.striped() && m.shares[i] < m.liveIn[d] {
+			least = min(least, m.shares[i])
+		}
+	}
+	return least
 }
 
 // suits reports whether a live rank may take the next copy of the band in hand.
 func (m *mender) suits(rank int32) bool {
-	if len(m.domains) < m.liveDomains {
-		return !slices.Contains(m.domains, m.takers[rank].domain)
+	i := slices.Index(m.domains, m.takers[rank].domain)
+	if i < 0 || m.shares[i] > m.room {
+		return i < 0
 	}
 	return !slices.ContainsFunc(m.survivors, func(h holder) bool { return h.rank == rank }) &&
 		!slices.ContainsFunc(m.fresh, func(c newCopy) bool { return c.rank == rank })
@@ -170,8 +234,8 @@ func (m *mender) suits(rank int32) bool {
 // vacantSlot finds a place that the layout gives the band on a replaced rank.
 func (m *mender) vacantSlot(b band) (newCopy, bool) {
 	for _, h := range m.vacancies {
-		if m.suits(h.rank) {
-			return newCopy{place{rank: h.rank, slot: uint64(h.source)*m.layout.Rows() + m.firstRow(b)}, true}, true
+		if m.suits(h.rank) && (!m.striped() || m.filled()>>h.source&1 == 0) {
+			return newCopy{place{rank: h.rank, source: h.source, slot: uint64(h.source)*m.layout.Rows() + m.firstRow(b)}, true}, true
 		}
 	}
 	return newCopy{}, false

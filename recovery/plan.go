@@ -28,6 +28,9 @@ type Get struct {
 type Plan struct {
 	Gets []Get          // in the order of the request
 	Lost []layout.Range // requested blocks with no copy left, sorted and merged
+	// Rebuilds has the requested blocks that must come from the rest of their
+	// stripe, in the order of the request and cut at ranges. See [Copies.Stripe].
+	Rebuilds []layout.Range
 
 	holders []Copy // scratch
 }
@@ -42,7 +45,7 @@ type Plan struct {
 //
 // Its cost follows the number of ranges asked for, not of ranks or deaths.
 func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
-	p.Gets, p.Lost = p.Gets[:0], p.Lost[:0]
+	p.Gets, p.Lost, p.Rebuilds = p.Gets[:0], p.Lost[:0], p.Rebuilds[:0]
 	l := c.layout
 	rangeBlocks := l.RangeBlocks()
 	dest := uint64(0)
@@ -55,13 +58,16 @@ func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
 		id, skip := run.First/rangeBlocks, run.First%rangeBlocks
 		for ; run.Count > 0; id, skip = id+1, 0 {
 			blocks := layout.Range{First: run.First, Count: min(run.Count, rangeBlocks-skip)}
-			home, row := l.Home(id)
-			first, turn := l.Turn(id, home)
-			p.holders = c.holders(p.holders[:0], home, row, first)
-			if len(p.holders) == 0 {
-				p.Lost = ranges.Append(p.Lost, blocks)
+			if c.striped() {
+				c.planStriped(p, id, blocks, dest)
 			} else {
-				p.add(c.choose(p.holders, reader, turn+shift), id, blocks, dest)
+				home, row := l.Home(id)
+				first, turn := l.Turn(id, home)
+				if p.holders = c.holders(p.holders[:0], home, row, first); len(p.holders) == 0 {
+					p.Lost = ranges.Append(p.Lost, blocks)
+				} else {
+					p.add(c.choose(p.holders, reader, turn+shift), id, blocks, dest)
+				}
 			}
 			run.First += blocks.Count
 			run.Count -= blocks.Count

@@ -5,7 +5,8 @@ import (
 	"slices"
 )
 
-// Pull is the transfer of one range to a new holder.
+// Pull is the transfer of one range to a new holder. With parity nobody has the
+// range, so From.Rank is -1, and the new holder rebuilds it: see [Copies.Stripe].
 type Pull struct {
 	Range    uint64
 	From, To Copy
@@ -33,7 +34,9 @@ type Repair struct {
 
 // PlanRepair plans to bring every range that still has a copy back to as many
 // as the layout has replicas, or as there are live ranks if those are fewer.
-// It does not change c, so a repair that a death interrupts is simply dropped.
+// With parity, it gives each stripe that can be rebuilt its K+M ranges back, or
+// one on each live rank. It does not change c, so a repair that a death
+// interrupts is simply dropped.
 //
 // Surviving copies stay where they are. A new copy goes to a failure domain
 // that has none, while there is a live one. Within that rule it goes back to
@@ -78,9 +81,14 @@ func (r *Repair) Pulls(rank int) []Pull {
 	for _, entry := range slices.Backward(entries) {
 		col := r.columns[entry/maxBands]
 		b := band{col.home, int32(entry % maxBands)}
-		from, to := c.source(b, int(col.places[b.index].source)), col.at(b.index)
+		p, from, to := col.places[b.index], Copy{Rank: nobody}, col.at(b.index)
 		for i := range c.rowsIn(b) {
-			pulls = append(pulls, Pull{Range: c.rangeIn(b, i), From: from.plus(i), To: to.plus(i)})
+			if !c.striped() {
+				from = c.source(b, int(p.source)).plus(i)
+			}
+			if id, ok := c.heldIn(b, i, p); ok {
+				pulls = append(pulls, Pull{Range: id, From: from, To: to.plus(i)})
+			}
 		}
 	}
 	return pulls

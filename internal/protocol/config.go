@@ -24,6 +24,7 @@ const (
 type Config struct {
 	BlockSize     int
 	Replicas      int
+	Parity        layout.Parity
 	RangeBytes    int
 	Placement     layout.Placement
 	NoChecksums   bool

@@ -53,7 +53,7 @@ type Peer struct {
 
 // Traffic counts the bytes that a process has moved.
 type Traffic struct {
-	Sent, Local, Remote, Disk, Repaired uint64
+	Sent, Local, Remote, Disk, Rebuilt, Repaired uint64
 	// Direct is what was read without a get, for whatever purpose.
 	Direct uint64
 }

@@ -26,6 +26,8 @@ type Summary struct {
 	Number            uint64
 	Blocks, Bytes     uint64
 	Replicas, Domains int
+	DomainTolerance   int
+	Parity            layout.Parity
 }
 
 // A Record is what every rank knows of a version, and all that a promoted
@@ -102,7 +104,7 @@ func newVersion(r Record, l *layout.Layout, me int) *Version {
 		return v
 	}
 	v.layout, v.copies = l, recovery.NewCopies(l)
-	v.Replicas, v.Domains = l.Replicas(), l.DomainSpread()
+	v.Replicas, v.Domains, v.DomainTolerance, v.Parity = l.Replicas(), l.DomainSpread(), l.DomainTolerance(), l.Parity()
 	v.rangeBytes = l.RangeBlocks() * v.unit
 	v.slotBytes = v.rangeBytes
 	if r.Checksums {
