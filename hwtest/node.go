@@ -7,9 +7,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/features"
-
 	"github.com/rmastore/rmastore/internal/base/adapter"
 	"github.com/rmastore/rmastore/internal/base/offheap"
 	"github.com/rmastore/rmastore/internal/base/ports"
@@ -29,9 +26,10 @@ type node struct {
 
 	Shelter shelter
 
-	MemoryBytes  uint64
-	LockedBytes  ports.Count // the limit on locked memory
-	Capabilities uint64      // the effective set
+	MemoryBytes     uint64
+	LockedBytes     ports.Count // the limit on locked memory
+	Capabilities    uint64      // the effective set
+	NoNewPrivileges bool
 
 	HugePageMode string // "always", "madvise" or "never"
 	HugePagesOff bool   // for this process, whatever the mode
@@ -39,7 +37,7 @@ type node struct {
 
 	BTF, Uprobes bool
 	Lockdown     string
-	BPFError     string // why a trial program did not load
+	Tracing      tracing
 }
 
 // readNode reads /sys and /proc under root.
@@ -54,13 +52,14 @@ func readNode(root string) node {
 	}
 	status := read("proc/self/status")
 	n := node{
-		Name:         strings.TrimSpace(read("proc/sys/kernel/hostname")),
-		MemoryBytes:  kibField(read("proc/meminfo"), "MemTotal:"),
-		HugePageMode: chosen(read("sys/kernel/mm/transparent_hugepage/enabled")),
-		HugePagesOff: field(status, "THP_enabled:") == "0",
-		BTF:          exists("sys/kernel/btf/vmlinux"),
-		Uprobes:      exists("sys/bus/event_source/devices/uprobe"),
-		Lockdown:     chosen(read("sys/kernel/security/lockdown")),
+		Name:            strings.TrimSpace(read("proc/sys/kernel/hostname")),
+		MemoryBytes:     kibField(read("proc/meminfo"), "MemTotal:"),
+		HugePageMode:    chosen(read("sys/kernel/mm/transparent_hugepage/enabled")),
+		HugePagesOff:    field(status, "THP_enabled:") == "0",
+		NoNewPrivileges: field(status, "NoNewPrivs:") == "1",
+		BTF:             exists("sys/kernel/btf/vmlinux"),
+		Uprobes:         exists("sys/bus/event_source/devices/uprobe"),
+		Lockdown:        chosen(read("sys/kernel/security/lockdown")),
 	}
 	n.Capabilities, _ = strconv.ParseUint(field(status, "CapEff:"), 16, 64)
 	if limit := field(read("proc/self/limits"), "Max locked memory"); limit == "unlimited" {
@@ -87,11 +86,7 @@ func readNode(root string) node {
 
 // probe tries what the settings only promise.
 func (n *node) probe() {
-	if err := features.HaveProgramType(ebpf.Kprobe); err != nil {
-		n.BPFError = err.Error()
-	}
-
-	n.Shelter = probeShelter()
+	n.Tracing, n.Shelter = probeTracing(), probeShelter()
 
 	memory, err := offheap.Reserve(offheap.PageBytes)
 	if err != nil {

@@ -107,33 +107,3 @@ func (n node) judgeHugePages() Finding {
 	return fail(nameHugePages, "transparent huge pages are on, but a trial allocation got none"+cost,
 		"Memory is fragmented or short. As root: echo madvise >/sys/kernel/mm/transparent_hugepage/defrag")
 }
-
-func (n node) judgeEBPF() Finding {
-	const cost = ", so rmastore trace shows little more than the links' counters"
-	var missing []string
-	for _, c := range []struct {
-		name    string
-		granted bool
-	}{
-		{"CAP_BPF", n.can(unix.CAP_BPF) || n.can(unix.CAP_SYS_ADMIN)},
-		{"CAP_PERFMON", n.can(unix.CAP_PERFMON) || n.can(unix.CAP_SYS_ADMIN)},
-		{"CAP_SYS_PTRACE", n.can(unix.CAP_SYS_PTRACE)},
-		{"CAP_NET_ADMIN", n.can(unix.CAP_NET_ADMIN)},
-	} {
-		if !c.granted {
-			missing = append(missing, c.name)
-		}
-	}
-	switch {
-	case !n.BTF || !n.Uprobes:
-		return fail(nameEBPF, "the kernel lacks BTF or uprobes"+cost, "Use Linux 5.15 or later with CONFIG_DEBUG_INFO_BTF and CONFIG_UPROBE_EVENTS.")
-	case n.Lockdown == "confidentiality":
-		return fail(nameEBPF, "the kernel is locked down"+cost, "Boot with lockdown=integrity or none.")
-	case len(missing) > 0:
-		return fail(nameEBPF, "rmastore trace lacks "+strings.Join(missing, ", "),
-			"Trace as root, or: sudo setcap cap_bpf,cap_perfmon,cap_sys_ptrace,cap_net_admin+ep $(command -v rmastore)")
-	case n.BPFError != "":
-		return fail(nameEBPF, "a trial program did not load ("+n.BPFError+")"+cost, "Allow the bpf system call in the container's or the site's security policy.")
-	}
-	return pass(nameEBPF, "probes load, so rmastore trace can see every layer")
-}

@@ -106,7 +106,7 @@ func TestOneNode(t *testing.T) {
 func TestTrialsOutrankSettings(t *testing.T) {
 	n := fakeNode(t, "a", nil)
 	expectFinding(t, n.judgeHugePages(), Fail, "got none")
-	n.GotHugePages, n.BPFError = true, "operation not permitted"
+	n.GotHugePages, n.Tracing.BPFError = true, "operation not permitted"
 	expectFinding(t, n.judgeHugePages(), Pass)
 	expectFinding(t, n.judgeEBPF(), Fail, "operation not permitted")
 }

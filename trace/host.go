@@ -3,6 +3,7 @@ package trace
 import (
 	"time"
 
+	"github.com/rmastore/rmastore/internal/base/probing"
 	"github.com/rmastore/rmastore/internal/jobtrace"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
@@ -13,7 +14,7 @@ func init() { jobtrace.Record = recordHost }
 func recordHost(noCompletion bool) (jobtrace.Recording, time.Duration, error) {
 	s, err := newSession(Config{NoCompletion: noCompletion}, "Probes need CAP_BPF and CAP_PERFMON; without them the trace has only deaths, restarts, "+
 		"links and the store's own phases. An administrator "+
-		"can run \"setcap "+capabilities+" COPY\" on a copy of rmastore; then set RMASTORE_TRACER=COPY")
+		"can run \"setcap "+probing.Grant+" COPY\" on a copy of rmastore; then set "+probing.TracerVariable+"=COPY")
 	if err != nil {
 		return nil, 0, err
 	}

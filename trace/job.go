@@ -15,6 +15,7 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
+	"github.com/rmastore/rmastore/internal/base/probing"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 
@@ -36,7 +37,7 @@ func newJob(log *logbook, start clock, config Config) (*job, error) {
 	j := &job{log: log, timeline: newTimeline(start)}
 	// Multi-uprobe links are quicker to place and remove, and any kernel that has
 	// them also lets a probe wait for a page.
-	multi := !config.perfEvents && haveMultiUprobes()
+	multi := !config.perfEvents && probing.TryMultiUprobes() == probing.WholeProcess
 	if err := j.load(multi); err != nil {
 		j.release()
 		return nil, err

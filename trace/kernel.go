@@ -4,15 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"runtime"
 	"sync"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/features"
-	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 )
 
 // loadPrograms loads one object's programs and maps into the struct at to,
@@ -33,33 +29,6 @@ func configure(spec *ebpf.CollectionSpec, constants map[string]any) error {
 		err = errors.Join(err, spec.Variables[name].Set(value))
 	}
 	return err
-}
-
-// haveMultiUprobes reports whether a multi-uprobe link can follow a whole process.
-// Linux 6.6 to 6.9 ran it only in the thread with the process's own id, until "bpf:
-// fix multi-uprobe PID filtering logic". That change also began to refuse a negative
-// id as invalid instead of looking for it, which tells the kernels that have it.
-func haveMultiUprobes() bool {
-	if features.HaveBPFLinkUprobeMulti() != nil {
-		return false
-	}
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-		Type: ebpf.Kprobe, AttachType: ebpf.AttachTraceUprobeMulti,
-		Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()},
-	})
-	if err != nil {
-		return false
-	}
-	defer func() { _ = program.Close() }()
-	file, err := link.OpenExecutable("/proc/self/exe")
-	if err != nil {
-		return false
-	}
-	l, err := file.UprobeMulti(nil, program, &link.UprobeMultiOptions{Addresses: []uint64{1}, PID: math.MaxUint32})
-	if err == nil {
-		_ = l.Close()
-	}
-	return errors.Is(err, unix.EINVAL)
 }
 
 // neverSleep makes a program read user memory without waiting for pages. A branch on

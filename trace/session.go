@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rmastore/rmastore/internal/base/probing"
 	"github.com/rmastore/rmastore/internal/tracereport"
 )
 
@@ -25,9 +26,6 @@ type session struct {
 	network *network
 	job     *job // nil if processes cannot be probed
 }
-
-// capabilities are what probes need, as setcap takes them.
-const capabilities = "cap_bpf,cap_perfmon,cap_sys_ptrace,cap_net_admin+ep"
 
 // newSession takes what to advise if privileges are lacking, or nothing for the usual.
 func newSession(config Config, remedy string) (*session, error) {
@@ -133,5 +131,5 @@ func (l *logbook) missing(what string, cause error) {
 	if err != nil {
 		self = os.Args[0]
 	}
-	l.notef("%s are not traced: permission denied. Run as root, or grant it: sudo setcap %s %s", what, capabilities, self)
+	l.notef("%s are not traced: permission denied. Run as root, or grant it: sudo setcap %s %s", what, probing.Grant, self)
 }

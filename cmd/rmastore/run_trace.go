@@ -13,14 +13,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
+	"github.com/rmastore/rmastore/internal/base/probing"
 	"github.com/rmastore/rmastore/internal/jobtrace"
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/tracereport"
 	_ "github.com/rmastore/rmastore/trace" // sets jobtrace.Record
 )
-
-// envTracer names a copy of this command that has the privileges to probe.
-const envTracer = "RMASTORE_TRACER"
 
 // runTracing is the part of "rmastore run" that traces the job.
 type runTracing struct {
@@ -77,7 +75,7 @@ func (t *runTracing) prepare(cmd *cobra.Command, job *launch.Job) error {
 // tracerPath is absolute, since agents have neither this PATH nor this directory.
 // A file that is not here may still be on the job's hosts.
 func tracerPath() (string, error) {
-	path := os.Getenv(envTracer)
+	path := os.Getenv(probing.TracerVariable)
 	if path == "" {
 		return os.Executable()
 	}

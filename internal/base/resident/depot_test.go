@@ -5,18 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/plain"
+	"github.com/rmastore/rmastore/internal/testkit/unprivileged"
 )
 
 func filePages(t *testing.T, d *Depot) int64 {
@@ -238,30 +237,14 @@ func init() {
 	}
 }
 
-// TestAFullDirectoryIsAnError runs itself again in a private mount namespace, on a small tmpfs.
 func TestAFullDirectoryIsAnError(t *testing.T) {
-	if os.Getenv(roleVariable) == "" {
-		child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.v", "-test.timeout=2m")
-		child.Env = append(os.Environ(), roleVariable+"=full", DirVariable+"="+t.TempDir(), JobVariable+"=full")
-		child.SysProcAttr = &syscall.SysProcAttr{
-			Cloneflags:   syscall.CLONE_NEWUSER,
-			Unshareflags: syscall.CLONE_NEWNS,
-			UidMappings:  []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
-			GidMappings:  []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
-		}
-		out, err := child.CombinedOutput()
-		if child.ProcessState == nil || bytes.Contains(out, []byte("--- SKIP")) {
-			t.Skipf("no private mount namespace here: %v\n%s", err, out)
-		}
-		if err != nil {
-			t.Fatalf("%v\n%s", err, out)
-		}
+	dir := unprivileged.Tmpfs(t, "9m")
+	if dir == "" {
 		return
 	}
+	t.Setenv(DirVariable, dir)
+	t.Setenv(JobVariable, "full")
 	job := FromEnvironment()
-	if err := syscall.Mount("tmpfs", job.Dir, "tmpfs", 0, "size=9m"); err != nil {
-		t.Skip(err)
-	}
 	wantFull := func(err error) {
 		t.Helper()
 		if !errors.Is(err, fault.ErrNoMemory) || !strings.Contains(err.Error(), job.Dir) {

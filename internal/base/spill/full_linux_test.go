@@ -1,38 +1,19 @@
 package spill
 
 import (
-	"bytes"
 	"errors"
 	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/rmastore/rmastore/internal/testkit/unprivileged"
 )
 
-// TestFullDisk runs itself again in a private mount namespace, on a 1 MiB tmpfs.
 func TestFullDisk(t *testing.T) {
-	if os.Getenv(roleVariable) != "full" {
-		child := exec.Command(os.Args[0], "-test.run=^TestFullDisk$", "-test.v")
-		child.Env = append(os.Environ(), roleVariable+"=full", dirVariable+"="+t.TempDir())
-		child.SysProcAttr = &syscall.SysProcAttr{
-			Cloneflags:   syscall.CLONE_NEWUSER,
-			Unshareflags: syscall.CLONE_NEWNS,
-			UidMappings:  []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
-			GidMappings:  []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
-		}
-		out, err := child.CombinedOutput()
-		if child.ProcessState == nil || bytes.Contains(out, []byte("--- SKIP")) {
-			t.Skipf("no private mount namespace here: %v\n%s", err, out)
-		}
-		if err != nil {
-			t.Fatalf("%v\n%s", err, out)
-		}
+	dir := unprivileged.Tmpfs(t, "1m")
+	if dir == "" {
 		return
-	}
-	dir := os.Getenv(dirVariable)
-	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=1m"); err != nil {
-		t.Skip(err)
 	}
 	old, big, small := newFixture(1, 300_000, 1000, 2), newFixture(2, 1_000_000, 1000, 2), newFixture(3, 400_000, 1000, 1)
 	old.spill(t, dir)

@@ -1,4 +1,5 @@
-// Package unprivileged lets a test that runs as root meet file permissions.
+// Package unprivileged lets a test meet what root does not, file permissions, and
+// do without root what would need it, mounting.
 package unprivileged
 
 import (
