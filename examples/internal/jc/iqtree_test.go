@@ -85,7 +85,7 @@ func TestAgreesWithIQTreeOnItsExample(t *testing.T) {
 		wantClose(t, "given lengths", must(m.LogLikelihood(a.Sites, m.Lengths())), iqtree(t, examplePath, tree, "-blfix"), 1e-3)
 
 		lengths := m.StartLengths()
-		best := must(m.Optimize(a.Sites, lengths, alone))
+		best := must(m.optimize(a.Sites, lengths, alone))
 		wantClose(t, "each optimising", best, iqtree(t, examplePath, tree, "-me", "0.00001"), 0.01)
 		wantClose(t, "our optimum", best, iqtree(t, examplePath, m.tree.WithLengths(lengths).String(), "-blfix"), 1e-3)
 	}

@@ -125,7 +125,7 @@ func TestTwoTaxaGiveTheJukesCantorDistance(t *testing.T) {
 	for _, differing := range []int{0, 1, 30, 70} {
 		sites := append(bytes.Repeat([]byte{alignment.A, alignment.G}, differing), bytes.Repeat([]byte{alignment.T, alignment.T}, 100-differing)...)
 		lengths := m.StartLengths()
-		must(m.Optimize(sites, lengths, alone))
+		must(m.optimize(sites, lengths, alone))
 		if want := -0.75 * math.Log(1-4*float64(differing)/300); !(math.Abs(lengths[0]+lengths[1]-want) < 3*MinLength) {
 			t.Errorf("%d%% differ: got %v, want %v in all", differing, lengths, want)
 		}
@@ -147,7 +147,7 @@ func optimizeOnRanks(t *testing.T, m *Model, shares [][]byte, start []float64, f
 		lengths[rank] = slices.Clone(start)
 		calls := 0
 		ranks.Go(func() {
-			_, errs[rank] = m.Optimize(share, lengths[rank], func(values []float64) error {
+			_, errs[rank] = m.optimize(share, lengths[rank], func(values []float64) error {
 				if calls++; calls == failAt {
 					values[0] = math.NaN() // A failed allreduce may leave anything.
 					return errDeath
@@ -182,7 +182,7 @@ three ACCTACGTACCTTAGACCAGTAC-GATGAT
 four  ACCTAGGTACCTTAGACCAGTTCGGATGAA`)))
 	m := model("((one,two),three,four);", a.Names...)
 	want := m.StartLengths()
-	must(m.Optimize(a.Sites, want, alone))
+	must(m.optimize(a.Sites, want, alone))
 	for failAt := 1; ; failAt++ {
 		lengths, err := optimizeOnRanks(t, m, [][]byte{a.Sites[:40], nil, a.Sites[40:]}, m.StartLengths(), failAt)
 		finished := err == nil
@@ -215,4 +215,17 @@ func TestMatchingLeavesToTaxa(t *testing.T) {
 			t.Errorf("%s: got %v, want %q", tree, err, want)
 		}
 	}
+}
+
+// optimize sweeps until that gains next to nothing, as phylo does.
+func (m *Model) optimize(sites []byte, lengths []float64, allreduce Allreduce) (float64, error) {
+	previous := math.Inf(-1)
+	for range 1000 {
+		total, err := m.Sweep(sites, lengths, allreduce)
+		if err != nil || total-previous < 1e-6 {
+			return total, err
+		}
+		previous = total
+	}
+	return previous, errors.New("the branch lengths do not settle")
 }

@@ -107,7 +107,7 @@ func match(tree newick.Tree, names []string) ([]int, error) {
 // Lengths returns a copy of the tree's own branch lengths, changed as Notes says.
 func (m *Model) Lengths() []float64 { return slices.Clone(m.lengths) }
 
-// StartLengths is Lengths cut to at most 1, for Optimize to start from. Among
+// StartLengths is Lengths cut to at most 1, for Sweep to start from. Among
 // longer branches, such as those of a tree in years, the likelihood is too flat
 // to climb.
 func (m *Model) StartLengths() []float64 {

@@ -1,15 +1,11 @@
 package jc
 
 import (
-	"fmt"
 	"math"
 	"slices"
 )
 
 const (
-	// Optimize stops once a sweep gains less log-likelihood than this.
-	minGain   = 1e-6
-	maxSweeps = 1000
 	// A branch is done once a step changes it by less than this fraction.
 	minStep  = 1e-7
 	maxSteps = 100
@@ -19,28 +15,14 @@ const (
 // the same sums, since they decide how often it is called again.
 type Allreduce func(values []float64) error
 
-// Optimize changes lengths in place to maximise the likelihood of all ranks'
-// sites, and returns that log-likelihood. It is collective: every rank passes
-// the same lengths, and its own sites, if any.
+// Sweep optimises each branch once, in place, for all ranks' sites, and returns
+// their log-likelihood. It is collective: every rank passes the same lengths, and
+// its own sites, if any. It takes up to 200 bytes for each taxon and site, twice
+// that on a tree shaped like a ladder.
 //
 // If allreduce fails, its error is returned and lengths holds the progress made,
 // with no branch half done. To go on, share out the sites anew, give all ranks
 // any one survivor's lengths (a failure can reach them a step apart), and call again.
-func (m *Model) Optimize(sites []byte, lengths []float64, allreduce Allreduce) (float64, error) {
-	previous := math.Inf(-1)
-	for range maxSweeps {
-		total, err := m.Sweep(sites, lengths, allreduce)
-		if err != nil || total-previous < minGain {
-			return total, err
-		}
-		previous = total
-	}
-	return previous, fmt.Errorf("the branch lengths still change after %d sweeps", maxSweeps)
-}
-
-// Sweep is one round of [Model.Optimize], on the same terms: it optimises each
-// branch once. It takes up to 200 bytes for each taxon and site, twice that on a
-// tree shaped like a ladder.
 func (m *Model) Sweep(sites []byte, lengths []float64, allreduce Allreduce) (float64, error) {
 	if err := m.check(sites, lengths); err != nil {
 		return 0, err
