@@ -5,6 +5,7 @@ import (
 	"errors"
 	"unsafe"
 
+	"github.com/rmastore/rmastore/internal/base/inside"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/rma"
 )
@@ -96,13 +97,16 @@ func (c mpiComm) Expose(ctx context.Context, memory []byte) (fabric.Window, erro
 	if err != nil {
 		return nil, err
 	}
-	return mpiWindow{window}, nil
+	return mpiWindow{window, inside.Window(window).(insider)}, nil
 }
 
 var _ fabric.Relayed = mpiWindow{}
 
 // mpiWindow is package rma's window as a [fabric.Window].
-type mpiWindow struct{ *rma.Window }
+type mpiWindow struct {
+	*rma.Window
+	insider
+}
 
 func (w mpiWindow) Get(ctx context.Context, batch []fabric.Access) error {
 	err := w.Window.Get(ctx, sameList[rma.Access](batch)...)

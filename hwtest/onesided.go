@@ -90,7 +90,7 @@ func (s *suite) readSleeper(p pair, nap time.Duration) (trial sleepTrial, err er
 	trial = sleepTrial{Pair: p, Nap: nap}
 	if s.window.Direct(p.Holder) {
 		_, trial.Direct, err = s.whileAsleep(p.Holder, nap, func(a rma.Access) error {
-			_, err := s.window.Read(forever, nil, a)
+			_, err := s.window.Read(forever, a)
 			return err
 		})
 	}

@@ -79,15 +79,6 @@ func (w *Window) putOffContacts(host func(rank int) uint64) bool {
 	return k.c != nil
 }
 
-// Relays reports whether gets from ranks on other nodes may fail with
-// [ErrRankFailed] once rank has gone, although those ranks live. That is so for the
-// first rank of each node in some windows of Open MPI, if they have more than 256
-// ranks, or RMASTORE_EAGER_RANKS. A new window mends it.
-func (w *Window) Relays(rank int) bool {
-	k := w.contacts
-	return k != nil && k.node != nil && k.firsts[k.node[rank]] == rank
-}
-
 // cutOff reports whether a relay of rank is among the dead.
 func (k *contacts) cutOff(rank int, dead []int) bool {
 	if k.node == nil {

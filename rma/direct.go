@@ -66,14 +66,11 @@ func (w *Window) Direct(rank int) bool {
 // Read is [Window.Get] by the fastest way. Ranks that are [Window.Direct] need
 // not be inside MPI, and a dead one gives [ErrRankFailed] on any MPI. It returns
 // the bytes that were read directly.
-//
-// A caller that verifies all it reads should pass copyOut, and call [Window.Settle]
-// after its last Read. When a large part of a get has landed in a buffer, copyOut
-// must copy it to accesses[access].Data[at:], and can verify it in the same pass. A
-// rank's accesses before that one are complete by then. It must not call the window.
-// With copyOut, it is also left to the caller to notice the bytes of a process that
-// has taken the pid of a dead rank.
-func (w *Window) Read(ctx context.Context, copyOut func(access, at int, landed []byte), accesses ...Access) (directBytes uint64, err error) {
+func (w *Window) Read(ctx context.Context, accesses ...Access) (directBytes uint64, err error) {
+	return w.read(ctx, accesses, nil)
+}
+
+func (w *Window) read(ctx context.Context, accesses []Access, copyOut func(access, at int, landed []byte)) (directBytes uint64, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if err := w.validate(accesses); err != nil {
@@ -91,9 +88,7 @@ func (w *Window) Read(ctx context.Context, copyOut func(access, at int, landed [
 	return directBytes, w.get(ctx, accesses, true, copyOut)
 }
 
-// Settle does what Reads with a copyOut have put off, to do it once for all: it
-// flushes their gets, and shows their direct reads to a tracer.
-func (w *Window) Settle() error {
+func (w *Window) settle() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.marks.Flush()
