@@ -50,6 +50,7 @@ rank, and MPI-IO, so that the ratios mean something on any machine.
 Each time is that of the slowest rank, and the median over the repeats. Loaded
 bytes are checked outside the timed part.`,
 		Example: `  rmastore bench --ranks 8 --replicas 4
+  rmastore bench --ranks 8 --parity 4+2
   rmastore bench --ranks 2 --replicas 1 --placement plain --no-verify --json
   rmastore bench --sweep range-size=4KiB,64KiB,256KiB,1MiB --skip files,mpi-io --svg ranges.svg`,
 		Args:              cobra.NoArgs,
@@ -72,6 +73,7 @@ bytes are checked outside the timed part.`,
 	flags, s := cmd.Flags(), &b.settings
 	flags.IntVarP(&s.Ranks, "ranks", "n", 4, "number of ranks; under a launcher, those it started")
 	flags.IntVar(&s.Replicas, "replicas", 0, "copies of each block (default 4, or the ranks if fewer)")
+	flags.TextVar(&s.Parity, "parity", s.Parity, "`K+M` parity in place of copies, such as 4+2, compared with M+1 copies")
 	flags.Var(&perRank, "per-rank", "data that each rank submits")
 	flags.Var(&blockSize, "block-size", "size of a block")
 	flags.Var(&rangeSize, "range-size", "size of the unit of placement (default 256 KiB, less for little data)")
@@ -88,7 +90,7 @@ bytes are checked outside the timed part.`,
 	b.launch.addHostFlags(cmd)
 	cobra.CheckErr(cmd.MarkFlagDirname("dir"))
 	choices := map[string][]string{"placement": bench.Placements, "skip": bench.Parts, "sweep": bench.SweepSettings}
-	for _, name := range []string{"ranks", "replicas", "per-rank", "block-size", "range-size", "repeats", "placement", "skip", "sweep"} {
+	for _, name := range []string{"ranks", "replicas", "parity", "per-rank", "block-size", "range-size", "repeats", "placement", "skip", "sweep"} {
 		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices[name], cobra.ShellCompDirectiveNoFileComp)))
 	}
 	return cmd

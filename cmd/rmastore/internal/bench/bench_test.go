@@ -102,7 +102,7 @@ func TestWrongBytesOnOneRankFailAll(t *testing.T) {
 				r.input[1000] ^= 1
 			}
 			return r.withStore(r.config(), func(store *engine.Store) error {
-				return r.measureLoad(theStore, store, LoadAll, []engine.Range{r.request(LoadAll)}, 1)
+				return r.measureLoad(r.comm, theStore, store, LoadAll, []engine.Range{r.request(LoadAll)}, 1)
 			})
 		})
 		if _, shared := errors.AsType[SharedError](err); !shared || !strings.Contains(err.Error(), "load_all of rmastore: byte 1000 ") {

@@ -59,7 +59,9 @@ func (r *run) measureEdits(store *engine.Store, op Op) error {
 			r.record(theStore, op, ms)
 		}
 	}
-	if err := r.account(r.comm, op, r.Repeats, uint64(r.replicas())*editedBytes, store.Stats().SentBytes-sentBefore); err != nil {
+	// A changed range is stored again with all its copies, or all the parity of its stripe.
+	moved := traffic{all: uint64(r.replicas()) * editedBytes, remote: store.Stats().SentBytes - sentBefore}
+	if err := r.account(r.comm, theStore, op, r.Repeats, moved); err != nil {
 		return err
 	}
 	next := r.dataOf(r.me + 1)

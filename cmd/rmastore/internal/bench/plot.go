@@ -23,6 +23,7 @@ const (
 type look struct{ colour, marker string }
 
 var looks = map[Method]look{
+	Copies:       {"#56b4e9", `<circle r="4" fill="none" stroke="#56b4e9" stroke-width="2"/>`},
 	theStore:     {"#0072b2", `<circle r="5.5"/>`},
 	BareMPI:      {"#222222", `<path d="M-1.5-8h3v16h-3z"/>`},
 	BareMessages: {"#cc79a7", `<path d="M-6-1.5h4.5v-4.5h3v4.5h4.5v3h-4.5v4.5h-3v-4.5h-4.5z"/>`},

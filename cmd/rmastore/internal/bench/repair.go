@@ -22,27 +22,40 @@ func (r *run) measureRepair() error {
 	for repeat := range r.slowRepeats() {
 		// A lost rank keeps its memory, so each repeat loses another. Never rank 0, which reports.
 		victim := 1 + repeat%(r.Ranks-1)
-		err := r.loseAndRepair(victim)
-		if _, own := errors.AsType[*rma.Error](err); own {
-			return err
+		err := r.measureLoss(theStore, r.config(), victim)
+		if err == nil && r.comparesCopies() {
+			err = r.measureLoss(Copies, r.copiesConfig(), victim)
 		}
-		if err := errors.Join(waitForAll(r.comm, r.me == victim), agree(r.comm, err)); err != nil {
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (r *run) loseAndRepair(victim int) error {
+// measureLoss is one repeat, at whose end the victim meets the others again.
+func (r *run) measureLoss(method Method, config engine.Config, victim int) error {
+	err := r.loseAndRepair(method, config, victim)
+	if _, own := errors.AsType[*rma.Error](err); own {
+		return err
+	}
+	return errors.Join(waitForAll(r.comm, r.me == victim), agree(r.comm, err))
+}
+
+func (r *run) loseAndRepair(method Method, config engine.Config, victim int) error {
 	doomed, err := r.comm.Dup() // the recovery revokes it
 	if err != nil {
 		return err
 	}
-	store, err := engine.Open(doomed, r.config())
+	store, err := engine.Open(doomed, config)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(r.submit(store), bare.Barrier(r.comm)); err != nil {
+	var held []engine.Range
+	if err = r.submit(store); err == nil && r.hasParity() {
+		held, err = r.heldBy(store, r.comm.WorldRank(victim))
+	}
+	if err := errors.Join(err, bare.Barrier(r.comm)); err != nil {
 		return err
 	}
 	start := time.Now()
@@ -57,21 +70,26 @@ func (r *run) loseAndRepair(victim int) error {
 	if err != nil {
 		return err
 	}
-	r.record(theStore, Recover, ms)
-	if err := r.repair(store, change.Comm, victim); err != nil {
+	r.record(method, Recover, ms)
+	if r.hasParity() {
+		if err := r.measureDead(method, store, change, held); err != nil {
+			return err
+		}
+	}
+	if err := r.repair(method, store, change.Comm, victim); err != nil {
 		return err
 	}
 	return store.Close()
 }
 
-func (r *run) repair(store *engine.Store, survivors *rma.Comm, victim int) error {
+func (r *run) repair(method Method, store *engine.Store, survivors *rma.Comm, victim int) error {
 	ms, err := timeOn(survivors, func() error { return store.Repair(untimed) }, nil)
 	if err != nil {
 		return err
 	}
-	r.record(theStore, Repair, ms)
+	r.record(method, Repair, ms)
 	bytes := store.Stats().RepairedBytes
-	if err := r.account(survivors, Repair, 1, bytes, bytes); err != nil {
+	if err := r.account(survivors, method, Repair, 1, traffic{all: bytes, remote: bytes}); err != nil {
 		return err
 	}
 	// A rank reads its own copies first, so this checks the new ones that it has of these blocks.

@@ -3,6 +3,8 @@ package bench
 import (
 	"math"
 	"slices"
+
+	"github.com/rmastore/rmastore/engine"
 )
 
 // An Op is one timed operation. Its text is its key in the JSON.
@@ -15,27 +17,35 @@ const (
 	LoadLost       Op = "load_lost"
 	LoadPercent    Op = "load_1pct"
 	LoadAll        Op = "load_all"
+	LoadRemote     Op = "load_remote"
 	LoadOne        Op = "load_one"
 	LoadSmall      Op = "load_4k"
 	SubmitNamed    Op = "submit_named"
 	SubmitDetected Op = "submit_detected"
 	Recover        Op = "recover"
+	LoadDeadFirst  Op = "load_dead_first"
+	LoadDead       Op = "load_dead"
+	LoadHeld       Op = "load_held"
 	Repair         Op = "repair"
 	Restart        Op = "restart"
 	Restore        Op = "restore"
 )
 
 var (
-	allOps = []Op{SubmitFirst, SubmitAgain, LoadLost, LoadPercent, LoadAll, LoadOne, LoadSmall, SubmitNamed, SubmitDetected, Recover, Repair, Restart, Restore}
+	allOps = []Op{
+		SubmitFirst, SubmitAgain, LoadLost, LoadPercent, LoadAll, LoadRemote, LoadOne, LoadSmall, SubmitNamed, SubmitDetected,
+		Recover, LoadDeadFirst, LoadDead, LoadHeld, Repair, Restart, Restore,
+	}
 	// bulkLoads is in the order of measuring.
 	bulkLoads = []Op{LoadLost, LoadAll, LoadPercent, LoadOne}
 )
 
-// A Method is a way to keep data without the store. Its text is its key in the JSON.
+// A Method is another way to keep the data. Its text is its key in the JSON.
 type Method string
 
 // The baselines.
 const (
+	Copies       Method = "copies" // the store itself, beside parity
 	BareMPI      Method = "bare_mpi"
 	BareMessages Method = "bare_messages"
 	FileCached   Method = "file_cached"
@@ -45,21 +55,22 @@ const (
 	theStore Method = "rmastore"
 )
 
-var baselines = []Method{BareMPI, BareMessages, FileCached, FileUncached, MPIIO}
+var baselines = []Method{Copies, BareMPI, BareMessages, FileCached, FileUncached, MPIIO}
 
 // Report is the outcome of one run. docs/bench.md explains its JSON keys.
 type Report struct {
-	Ranks        int    `json:"ranks"`
-	Replicas     int    `json:"replicas"`
-	PerRankBytes int64  `json:"per_rank_bytes"`
-	BlockSize    int64  `json:"block_size"`
-	RangeBytes   int64  `json:"range_bytes"`
-	Placement    string `json:"placement"`
-	Checksums    bool   `json:"checksums"`
-	AllRemote    bool   `json:"all_remote"`
-	Repeats      int    `json:"repeats"`
-	MPI          string `json:"mpi"`
-	Nodes        int    `json:"nodes"`
+	Ranks        int           `json:"ranks"`
+	Replicas     int           `json:"replicas"`
+	Parity       engine.Parity `json:"parity,omitzero"`
+	PerRankBytes int64         `json:"per_rank_bytes"`
+	BlockSize    int64         `json:"block_size"`
+	RangeBytes   int64         `json:"range_bytes"`
+	Placement    string        `json:"placement"`
+	Checksums    bool          `json:"checksums"`
+	AllRemote    bool          `json:"all_remote"`
+	Repeats      int           `json:"repeats"`
+	MPI          string        `json:"mpi"`
+	Nodes        int           `json:"nodes"`
 
 	MedianMS map[Op]float64 `json:"median_ms"`
 	// Bytes is what an operation loads or stores over all ranks, copies included,
@@ -67,6 +78,8 @@ type Report struct {
 	Bytes       map[Op]uint64  `json:"bytes"`
 	RemoteBytes map[Op]uint64  `json:"remote_bytes"`
 	RemoteShare map[Op]float64 `json:"remote_share"`
+	// RebuiltBytes is how much of a load came from the rest of a stripe.
+	RebuiltBytes map[Op]uint64 `json:"rebuilt_bytes,omitempty"`
 
 	Baselines   map[Method]Baseline `json:"baselines"`
 	Resident    *Resident           `json:"resident,omitempty"`
@@ -82,6 +95,8 @@ type Baseline struct {
 	MedianMS map[Op]float64 `json:"median_ms"`
 	// Ratio is the store's time divided by this method's.
 	Ratio map[Op]float64 `json:"ratio"`
+	// RemoteBytes is as in a Report, for Copies.
+	RemoteBytes map[Op]uint64 `json:"remote_bytes,omitempty"`
 }
 
 // SmallLoad describes single 4 KiB loads from scattered places, over all ranks.

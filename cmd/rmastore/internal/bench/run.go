@@ -59,16 +59,18 @@ type run struct {
 	edition       uint64 // of the pattern in input
 	// shift makes each rank submit the data of a later one. Plain placement would
 	// keep a rank's first copy of its own data at home.
-	shift   int
-	samples map[Method]map[Op][]float64
-	report  Report
+	shift        int
+	samples      map[Method]map[Op][]float64
+	report       Report
+	copiesRemote map[Op]uint64 // the remote bytes of Copies
 }
 
 func newRun(ctx context.Context, s Settings) *run {
-	return &run{Settings: s, ctx: ctx, samples: map[Method]map[Op][]float64{}, report: Report{
-		Ranks: s.Ranks, Replicas: s.replicas(), PerRankBytes: s.PerRankBytes, BlockSize: s.BlockBytes, Placement: s.Placement,
+	return &run{Settings: s, ctx: ctx, samples: map[Method]map[Op][]float64{}, copiesRemote: map[Op]uint64{}, report: Report{
+		Ranks: s.Ranks, Replicas: max(s.config().Replicas, 1), Parity: s.Parity, PerRankBytes: s.PerRankBytes, BlockSize: s.BlockBytes, Placement: s.Placement,
 		Checksums: !s.NoVerify, AllRemote: s.AllRemote, Repeats: s.Repeats, MPI: rma.Library().Version,
-		Bytes: map[Op]uint64{}, RemoteBytes: map[Op]uint64{}, RemoteShare: map[Op]float64{}, Baselines: map[Method]Baseline{}, Notes: []string{},
+		Bytes: map[Op]uint64{}, RemoteBytes: map[Op]uint64{}, RemoteShare: map[Op]float64{}, RebuiltBytes: map[Op]uint64{},
+		Baselines: map[Method]Baseline{}, Notes: []string{},
 	}}
 }
 
@@ -138,6 +140,9 @@ func (r *run) measureIntact() error {
 	}
 	// Taking turns exposes the store, with and without resident copies, and bare MPI to the same noise.
 	turns := []func() error{func() error { return r.measureStore(theStore, r.config()) }}
+	if r.comparesCopies() {
+		turns = append(turns, func() error { return r.measureStore(Copies, r.copiesConfig()) })
+	}
 	if lasting != nil {
 		turns = append(turns, func() error { return r.measureStore(residentStore, *lasting) })
 	}
@@ -183,7 +188,11 @@ func agree(comm *rma.Comm, mine error) error {
 
 // measure times do on all ranks at once, and then has check, if not nil, look at the result.
 func (r *run) measure(method Method, op Op, do, check func() error) error {
-	ms, err := timeOn(r.comm, do, check)
+	return r.measureOn(r.comm, method, op, do, check)
+}
+
+func (r *run) measureOn(comm *rma.Comm, method Method, op Op, do, check func() error) error {
+	ms, err := timeOn(comm, do, check)
 	if err != nil {
 		return fmt.Errorf("%s of %s: %w", op, method, err)
 	}
@@ -218,10 +227,20 @@ func (r *run) record(method Method, op Op, ms float64) {
 	r.samples[method][op] = append(r.samples[method][op], ms)
 }
 
+// traffic is the bytes that one rank has moved.
+type traffic struct{ all, remote, rebuilt uint64 }
+
 // account sums over comm what each rank moved in so many operations.
-func (r *run) account(comm *rma.Comm, op Op, operations int, bytes, remoteBytes uint64) error {
-	sums := []uint64{bytes, remoteBytes}
+func (r *run) account(comm *rma.Comm, method Method, op Op, operations int, moved traffic) error {
+	sums := []uint64{moved.all, moved.remote, moved.rebuilt}
 	err := rma.Allreduce(untimed, comm, rma.Sum, sums)
+	if method == Copies {
+		r.copiesRemote[op] = sums[1] / uint64(operations)
+		return err
+	}
+	if sums[2] > 0 {
+		r.report.RebuiltBytes[op] = sums[2] / uint64(operations)
+	}
 	r.report.Bytes[op], r.report.RemoteBytes[op] = sums[0]/uint64(operations), sums[1]/uint64(operations)
 	// A submit also sends checksums, which must not make it more than all remote.
 	r.report.RemoteShare[op] = min(share(sums[1], sums[0]), 1)
@@ -276,6 +295,9 @@ func (r *run) finish() *Report {
 	report.MedianMS = medians(theStore)
 	for _, method := range baselines {
 		baseline := Baseline{MedianMS: medians(method), Ratio: map[Op]float64{}}
+		if method == Copies {
+			baseline.RemoteBytes = r.copiesRemote
+		}
 		for op, ms := range baseline.MedianMS {
 			baseline.Ratio[op] = share(report.MedianMS[op], ms)
 			report.Baselines[method] = baseline

@@ -30,6 +30,7 @@ const (
 
 // The parts of a run that can be left out.
 const (
+	partCopies      = "copies"
 	partBare        = "bare-mpi"
 	partMessages    = "bare-messages"
 	partResident    = "resident"
@@ -42,7 +43,7 @@ const (
 )
 
 // Parts lists what [Settings.Skip] may name.
-var Parts = []string{partBare, partMessages, partResident, partFiles, partMPIIO, partLatency, partIncremental, partRepair, partRestart}
+var Parts = []string{partCopies, partBare, partMessages, partResident, partFiles, partMPIIO, partLatency, partIncremental, partRepair, partRestart}
 
 // Placements lists the values of [Settings.Placement].
 var Placements = []string{layout.Permuted.String(), layout.Plain.String()}
@@ -50,7 +51,8 @@ var Placements = []string{layout.Permuted.String(), layout.Plain.String()}
 // Settings describes one run.
 type Settings struct {
 	Ranks        int
-	Replicas     int // 0 for 4, or Ranks if that is less
+	Replicas     int           // 0 for 4, or Ranks if that is less
+	Parity       engine.Parity // in place of Replicas
 	PerRankBytes int64
 	BlockBytes   int64
 	RangeBytes   int64 // 0 for the store's choice
@@ -70,6 +72,10 @@ func (s Settings) Check() error {
 		return fmt.Errorf("--ranks must be at least 2, not %d", s.Ranks)
 	case s.Replicas < 0 || s.Replicas > s.Ranks:
 		return fmt.Errorf("--replicas %d is not possible on %d ranks", s.Replicas, s.Ranks)
+	case s.hasParity() && s.Replicas != 0:
+		return errors.New("--parity takes the place of --replicas; give one of them")
+	case s.Parity.K+s.Parity.M > s.Ranks:
+		return fmt.Errorf("--parity %v needs %d ranks, and there are %d", s.Parity, s.Parity.K+s.Parity.M, s.Ranks)
 	case s.PerRankBytes < smallBytes || s.PerRankBytes > maxPerRankBytes:
 		return fmt.Errorf("--per-rank must be from 4KiB to 1TiB, not %d bytes", s.PerRankBytes)
 	case s.BlockBytes < 1 || smallBytes%s.BlockBytes != 0:
@@ -97,8 +103,12 @@ func (s Settings) inWholeBlocks() Settings {
 	return s
 }
 
+// replicas is the store's copies, or with parity as many as survive the same deaths.
 func (s Settings) replicas() int {
-	if s.Replicas == 0 {
+	switch {
+	case s.hasParity():
+		return s.Parity.M + 1
+	case s.Replicas == 0:
 		return min(defaults.Replicas, s.Ranks)
 	}
 	return s.Replicas
@@ -114,6 +124,9 @@ func (s Settings) slowRepeats() int { return min(s.Repeats, maxSlowRepeats) }
 
 func (s Settings) config() engine.Config {
 	config := engine.Config{BlockSize: int(s.BlockBytes), Replicas: s.replicas(), RangeBytes: int(s.RangeBytes), NoChecksums: s.NoVerify}
+	if s.hasParity() {
+		config.Replicas, config.Parity = 0, s.Parity
+	}
 	if s.Placement == layout.Plain.String() {
 		config.Placement = layout.Plain
 	}
@@ -128,15 +141,19 @@ type Sweep struct {
 }
 
 // SweepSettings lists what a [Sweep] can vary.
-var SweepSettings = []string{"range-size", "ranks", "per-rank", "placement", "replicas"}
+var SweepSettings = []string{"range-size", "ranks", "per-rank", "placement", "replicas", "parity"}
 
-var sizeWithSpace = regexp.MustCompile(`(\d)\s+(\pL)`)
+// Spaces separate values, except in those such as "4 KiB" and "4 + 2".
+var (
+	sizeWithSpace = regexp.MustCompile(`(\d)\s+(\pL)`)
+	plusWithSpace = regexp.MustCompile(`\s*\+\s*`)
+)
 
 // Set parses what String returns.
 func (w *Sweep) Set(text string) error {
 	setting, list, _ := strings.Cut(text, "=")
 	setting = strings.TrimSpace(setting)
-	values, err := typed.Names(sizeWithSpace.ReplaceAllString(list, "$1$2"))
+	values, err := typed.Names(plusWithSpace.ReplaceAllString(sizeWithSpace.ReplaceAllString(list, "$1$2"), "+"))
 	switch {
 	case w.Setting != "":
 		return errors.New("one run sweeps one setting")
@@ -182,6 +199,8 @@ func (w *Sweep) Runs(base Settings) ([]Settings, error) {
 			run.Ranks, err = parseCount(value)
 		case "replicas":
 			run.Replicas, err = parseCount(value)
+		case "parity":
+			err = run.Parity.UnmarshalText([]byte(value))
 		case "placement":
 			run.Placement = value
 		}

@@ -47,8 +47,8 @@ func (r *run) measureStore(method Method, config engine.Config) error {
 	if err != nil {
 		return err
 	}
-	copies := uint64(r.replicas()) * uint64(r.PerRankBytes)
-	if err := r.account(r.comm, SubmitFirst, 1, copies, store.Stats().SentBytes); err != nil {
+	copies := stored(config, uint64(r.PerRankBytes))
+	if err := r.account(r.comm, method, SubmitFirst, 1, traffic{all: copies, remote: store.Stats().SentBytes}); err != nil {
 		return err
 	}
 
@@ -61,7 +61,7 @@ func (r *run) measureStore(method Method, config engine.Config) error {
 	if err := r.measure(method, SubmitAgain, func() error { return r.submit(store) }, nil); err != nil {
 		return err
 	}
-	if err := r.account(r.comm, SubmitAgain, 1, copies, store.Stats().SentBytes-sent); err != nil {
+	if err := r.account(r.comm, method, SubmitAgain, 1, traffic{all: copies, remote: store.Stats().SentBytes - sent}); err != nil {
 		return err
 	}
 
@@ -72,7 +72,12 @@ func (r *run) measureStore(method Method, config engine.Config) error {
 				return err
 			}
 		}
-		if err := r.measureLoad(method, store, op, ranges, 1); err != nil {
+		if err := r.measureLoad(r.comm, method, store, op, ranges, 1); err != nil {
+			return err
+		}
+	}
+	if r.hasParity() {
+		if err := r.measureRemote(method, store); err != nil {
 			return err
 		}
 	}
@@ -80,7 +85,7 @@ func (r *run) measureStore(method Method, config engine.Config) error {
 	if err != nil {
 		return err
 	}
-	if err := r.measureLoad(method, store, LoadSmall, ranges, smallLoads); err != nil {
+	if err := r.measureLoad(r.comm, method, store, LoadSmall, ranges, smallLoads); err != nil {
 		return err
 	}
 	return store.Close()
@@ -95,15 +100,15 @@ func (r *run) load(store *engine.Store, ranges []engine.Range, times int) error 
 	return nil
 }
 
-func (r *run) measureLoad(method Method, store *engine.Store, op Op, ranges []engine.Range, times int) error {
+func (r *run) measureLoad(comm *rma.Comm, method Method, store *engine.Store, op Op, ranges []engine.Range, times int) error {
 	before := store.Stats()
-	err := r.measure(method, op, func() error { return r.load(store, ranges, times) }, func() error { return r.consumeRanges(ranges) })
+	err := r.measureOn(comm, method, op, func() error { return r.load(store, ranges, times) }, func() error { return r.consumeRanges(ranges) })
 	if err != nil {
 		return err
 	}
 	after := store.Stats()
-	remote := after.RemoteBytes - before.RemoteBytes
-	return r.account(r.comm, op, times, remote+after.LocalBytes-before.LocalBytes, remote)
+	remote, rebuilt := after.RemoteBytes-before.RemoteBytes, after.RebuiltBytes-before.RebuiltBytes
+	return r.account(comm, method, op, times, traffic{after.LocalBytes - before.LocalBytes + remote + rebuilt, remote + rebuilt, rebuilt})
 }
 
 // measureMemory sees what a first submit adds to the peak, the buffers being resident.
@@ -118,7 +123,7 @@ func (r *run) measureMemory() error {
 		}
 		if known {
 			const slack, fixedBytes = 1.05, 16 << 20
-			r.report.Memory = &Memory{PeakBytes: growth[0], LimitBytes: uint64(slack*float64(r.replicas())*float64(r.PerRankBytes)) + fixedBytes}
+			r.report.Memory = &Memory{PeakBytes: growth[0], LimitBytes: uint64(slack*float64(stored(r.config(), uint64(r.PerRankBytes)))) + fixedBytes}
 		} else {
 			r.note("Memory was not measured: this system does not report a peak.")
 		}

@@ -14,7 +14,7 @@ import (
 )
 
 var methodNames = map[Method]string{
-	theStore: "rmastore", BareMPI: "bare MPI", BareMessages: "bare messages",
+	theStore: "rmastore", Copies: "copies", BareMPI: "bare MPI", BareMessages: "bare messages",
 	FileCached: "cached files", FileUncached: "uncached files", MPIIO: "MPI-IO",
 }
 
@@ -41,8 +41,12 @@ func (r *Report) setUp() []string {
 	if !r.Checksums {
 		checksums = "checksums off"
 	}
+	scheme := words.Count(r.Replicas, "replica")
+	if r.Parity.K > 0 {
+		scheme = "parity " + r.Parity.String()
+	}
 	phrases := []string{
-		words.Count(r.Ranks, "rank"), words.Count(r.Nodes, "node"), words.Count(r.Replicas, "replica"), size(r.PerRankBytes) + " a rank",
+		words.Count(r.Ranks, "rank"), words.Count(r.Nodes, "node"), scheme, size(r.PerRankBytes) + " a rank",
 		size(r.BlockSize) + " blocks", size(r.RangeBytes) + " ranges", r.Placement, checksums,
 	}
 	if r.AllRemote {
@@ -89,6 +93,7 @@ func (r *Report) WriteText(w io.Writer) error {
 
 func (r *Report) writeFindings(w io.Writer) {
 	fmt.Fprintln(w)
+	r.writeParity(w)
 	if r.Resident != nil {
 		r.Resident.writeText(w)
 	}
@@ -104,7 +109,7 @@ func (r *Report) writeFindings(w io.Writer) {
 		if m.PeakBytes > m.LimitBytes {
 			verdict = "OVER"
 		}
-		fmt.Fprintf(w, "Peak memory of a first submit: %s a rank, %s the bound of %s (1.05 x the copies + 16 MiB).\n", size(m.PeakBytes), verdict, size(m.LimitBytes))
+		fmt.Fprintf(w, "Peak memory of a first submit: %s a rank, %s the bound of %s (1.05 x what it holds + 16 MiB).\n", size(m.PeakBytes), verdict, size(m.LimitBytes))
 	}
 	fmt.Fprintln(w, "Loaded bytes were checked, outside the timed part, and were right.")
 	for _, note := range r.Notes {
