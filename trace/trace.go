@@ -1,7 +1,7 @@
 // Package trace records the one-sided traffic of an MPI job on one Linux node,
-// with eBPF. The job needs no rebuilding, and may use Open MPI or MPICH.
+// with eBPF. The job needs no rebuilding, and may use Open MPI or MPICH's family.
 //
-// A trace has four layers: each MPI get and put, with its time to completion;
+// A trace has four layers: each one-sided MPI call, with its time to completion;
 // calls into UCX and PSM2; traffic on network devices and RDMA ports; and the
 // phases that a program marks with the USDT probes phase:begin and phase:end,
 // whose argument is a name. Only the job's own processes are probed.
