@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,26 +14,19 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/testkit/buildcache"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 )
 
-// buildLibrary builds into a fixed place for each checkout and MPI, where Go
-// skips the link if it is current.
 var buildLibrary = sync.OnceValues(func() (string, error) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
 	script, err := filepath.Abs("../../scripts/build-library")
 	if err != nil {
 		return "", err
 	}
-	launcher, err := launch.Detect()
+	dir, launcher, err := buildcache.Dir("test-lib", script)
 	if err != nil {
 		return "", err
 	}
-	key := sha256.Sum256(fmt.Append(nil, script, launcher))
-	dir := filepath.Join(cache, "rmastore", "test-lib", fmt.Sprintf("%x", key[:8]))
 
 	ctx, cancel := context.WithTimeout(context.Background(), mpitest.Scale(8*time.Minute))
 	defer cancel()

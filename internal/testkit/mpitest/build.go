@@ -2,7 +2,6 @@ package mpitest
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -17,6 +16,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/testkit/buildcache"
 )
 
 // built maps each package to a function that returns its binary.
@@ -45,18 +45,10 @@ func buildGo(pkg string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	launcher, err := launch.Detect()
+	dir, _, err := buildcache.Dir("test-bin", filepath.Join(root, pkg))
 	if err != nil {
 		return "", err
 	}
-	// A test process has no hook at its exit to remove a temporary file, so the
-	// binary has a fixed place. There go build also skips linking if it is current.
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
-	key := sha256.Sum256(fmt.Append(nil, root, pkg, launcher))
-	dir := filepath.Join(cache, "rmastore", "test-bin", fmt.Sprintf("%x", key[:8]))
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return "", err
 	}

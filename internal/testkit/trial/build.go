@@ -5,7 +5,6 @@ package trial
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,6 +14,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/launch"
+	"github.com/rmastore/rmastore/internal/testkit/buildcache"
 )
 
 // Kit is the directory of the command, the C library, and what is built from programs/.
@@ -36,17 +36,10 @@ var Build = sync.OnceValues(func() (Kit, error) {
 		return "", fmt.Errorf("find the module: %w", err)
 	}
 	script := filepath.Join(filepath.Dir(strings.TrimSpace(string(module))), "internal/testkit/trial/programs/build")
-	launcher, err := launch.Detect()
+	dir, launcher, err := buildcache.Dir("test-kit", script)
 	if err != nil {
 		return "", err
 	}
-	// In a fixed place Go skips the links that are current.
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
-	key := sha256.Sum256(fmt.Append(nil, script, launcher))
-	dir := filepath.Join(cache, "rmastore", "test-kit", fmt.Sprintf("%x", key[:8]))
 
 	cmd := exec.CommandContext(ctx, script, dir)
 	cmd.WaitDelay = time.Second
