@@ -72,8 +72,8 @@ func newRing(ranks, width, spare int, domain []int32, domains int, node []int32,
 
 	r := ring{seats: ranks, spread: max(1, min(len(sizes), width))}
 	r.tolerance = r.spread - 1
+	var quota []int
 	if len(sizes) > 1 {
-		var quota []int
 		if spare > 0 {
 			quota = stripeQuotas(sizes, width, spare)
 		} else {
@@ -94,32 +94,43 @@ func newRing(ranks, width, spare int, domain []int32, domains int, node []int32,
 	case len(sizes) >= width:
 		r.tolerance = spare
 	case len(sizes) > 1:
-		r.survey(domain, spare)
+		r.survey(domain, quota, spare)
 	}
 	return r
 }
 
 // survey finds the spread and the tolerance of stripes that must share domains.
-func (r *ring) survey(domain []int32, spare int) {
-	var held []int32
-	var shares []int
-	for home := range r.seats {
-		held, shares = held[:0], shares[:0]
+// A home differs from the one before only if it has the first seat of a domain.
+func (r *ring) survey(domain []int32, quota []int, spare int) {
+	first := 0
+	for _, seats := range quota {
 		for _, offset := range r.offset {
-			d := domain[r.rankAt.get((home+offset)%r.seats)]
-			if i := slices.Index(held, d); i >= 0 {
-				shares[i]++
-			} else {
-				held, shares = append(held, d), append(shares, 1)
+			shares := r.shares(domain, first-offset+r.seats)
+			lost := 0
+			for left := spare; shares[lost] <= left; lost++ {
+				left -= shares[lost]
 			}
+			r.spread, r.tolerance = min(r.spread, len(shares)), min(r.tolerance, lost)
 		}
-		slices.Sort(shares)
-		lost := 0
-		for left := spare; shares[len(shares)-1-lost] <= left; lost++ {
-			left -= shares[len(shares)-1-lost]
-		}
-		r.spread, r.tolerance = min(r.spread, len(held)), min(r.tolerance, lost)
+		first += seats
 	}
+}
+
+// shares returns how many holders of a home each of their domains has, most first.
+func (r *ring) shares(domain []int32, home int) []int {
+	var domains []int32
+	var shares []int
+	for _, offset := range r.offset {
+		d := domain[r.rankAt.get((home+offset)%r.seats)]
+		if i := slices.Index(domains, d); i >= 0 {
+			shares[i]++
+		} else {
+			domains, shares = append(domains, d), append(shares, 1)
+		}
+	}
+	slices.Sort(shares)
+	slices.Reverse(shares)
+	return shares
 }
 
 // stripeQuotas returns how many seats each domain gets, so that the most ranges

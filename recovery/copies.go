@@ -78,6 +78,10 @@ type Copies struct {
 	layout     *layout.Layout
 	bandRows   uint64
 	equalLinks bool
+	// A last stripe with fewer than K ranges of data has fewer holders than the
+	// rest of its home, and may outlive them, so it is a band of its own.
+	short    band // its home is nobody if there is no such stripe
+	shortRow uint64
 
 	state     []rankState
 	live      int
@@ -97,6 +101,7 @@ func NewCopies(l *layout.Layout) *Copies {
 		layout:     l,
 		bandRows:   (max(l.Rows(), 1)-1)/maxBands + 1,
 		equalLinks: true,
+		short:      band{home: nobody},
 		state:      make([]rankState, l.Ranks()),
 		live:       l.Ranks(),
 		lastDeath:  map[int]int{},
@@ -104,6 +109,9 @@ func NewCopies(l *layout.Layout) *Copies {
 	}
 	for rank := 1; rank < l.Ranks() && c.equalLinks; rank++ {
 		c.equalLinks = l.Rate(rank) == l.Rate(0)
+	}
+	if k := uint64(l.Parity().K); k > 0 && l.Ranges()%k != 0 {
+		c.setShortStripeApart()
 	}
 	return c
 }
@@ -201,7 +209,7 @@ func (c *Copies) Held(rank int) iter.Seq2[uint64, Copy] {
 				}
 				b := band{col.home, int32(index)}
 				for i := range c.rowsIn(b) {
-					if id, ok := c.heldIn(b, i, p); ok && !yield(id, col.at(b.index).plus(i)) {
+					if !yield(c.heldIn(b, i, int(p.source)), col.at(b.index).plus(i)) {
 						return
 					}
 				}
@@ -264,30 +272,53 @@ func (c *Copies) bands(home int) iter.Seq2[band, uint64] {
 			}
 			rows -= n
 		}
+		if home == int(c.short.home) {
+			yield(c.short, 1)
+		}
 	}
 }
 
-// homeRows returns how many ranges a home has. Only its last row can be empty.
+// homeRows returns how many ranges or full stripes a home has. Only its last row
+// can be empty.
 func (c *Copies) homeRows(home int) uint64 {
 	l := c.layout
+	if home == int(c.short.home) {
+		return c.shortRow
+	}
 	if _, _, ok := l.At(l.Holder(home, 0), l.Rows()-1); ok {
 		return l.Rows()
 	}
 	return l.Rows() - 1
 }
 
-func (c *Copies) firstRow(b band) uint64 { return uint64(b.index) * c.bandRows }
+// bandCount returns how many bands a home has.
+func (c *Copies) bandCount(home int32) int {
+	if home == c.short.home {
+		return int(c.short.index) + 1
+	}
+	return int((c.homeRows(int(home))-1)/c.bandRows + 1)
+}
+
+func (c *Copies) firstRow(b band) uint64 {
+	if b == c.short {
+		return c.shortRow
+	}
+	return uint64(b.index) * c.bandRows
+}
 
 func (c *Copies) rowsIn(b band) uint64 {
+	if b == c.short {
+		return 1
+	}
 	return min(c.bandRows, c.homeRows(int(b.home))-c.firstRow(b))
 }
 
-// heldIn returns the id of the i-th range that a place has of a band.
-func (c *Copies) heldIn(b band, i uint64, p place) (id uint64, ok bool) {
-	if !c.striped() {
-		return c.rangeIn(b, i), true
-	}
-	return c.layout.InStripe(c.stripeIn(b, i), int(p.source))
+// heldIn returns the id of a band's i-th range, or with parity of the range at a
+// place of its i-th stripe.
+func (c *Copies) heldIn(b band, i uint64, place int) uint64 {
+	stripe, _ := c.layout.Stripe(c.rangeIn(b, i))
+	id, _ := c.layout.InStripe(stripe, place)
+	return id
 }
 
 // rangeIn returns the id of a band's i-th range, or of the first of its i-th stripe.

@@ -106,6 +106,12 @@ func (m *mender) mendHome(home int) {
 	}
 	columns, goal := m.damaged[home], min(l.Width(), m.live)
 	for b, rows := range m.bands(home) {
+		if b == m.short { // the home's last
+			stored := m.storedPlaces(b)
+			unused := func(h holder) bool { return !stored.has(int(h.source)) }
+			m.originals, m.vacancies = slices.DeleteFunc(m.originals, unused), slices.DeleteFunc(m.vacancies, unused)
+			goal = min(goal, stored.count())
+		}
 		m.survivors, m.fresh = append(m.survivors[:0], m.originals...), m.fresh[:0]
 		for i, col := range columns {
 			if p := col.places[b.index]; m.holds(col, p.rank) {
@@ -128,7 +134,7 @@ func (m *mender) mendable(b band) bool {
 	if !m.striped() {
 		return len(m.survivors) > 0
 	}
-	return m.rebuildable(m.stripeIn(b, 0), m.filled())
+	return m.rebuildable(b, m.filled())
 }
 
 // filled has a bit for each place of the stripes in hand that has a holder.
@@ -160,7 +166,7 @@ func (m *mender) mend(b band, rows uint64, missing int) {
 		if !m.striped() {
 			to.source = m.chooseSource(m.layout.Node(int(to.rank)), rows)
 		} else if !ok {
-			to.source = m.emptyPlace()
+			to.source = m.emptyPlace(b)
 		}
 		m.repair.Copies += rows
 		m.fresh = append(m.fresh, to)
@@ -170,8 +176,8 @@ func (m *mender) mend(b band, rows uint64, missing int) {
 
 // emptyPlace returns a place of the stripes in hand that has no holder: data before
 // parity, and last those whose slot a spare may yet refill.
-func (m *mender) emptyPlace() int32 {
-	empty := ^m.filled() & (1<<m.layout.Width() - 1)
+func (m *mender) emptyPlace(b band) int32 {
+	empty := m.storedPlaces(b) &^ m.filled()
 	unclaimed := empty
 	for _, h := range m.vacancies {
 		unclaimed &^= 1 << h.source
@@ -187,8 +193,7 @@ func (m *mender) record(b band) {
 	}
 	for i, to := range m.fresh {
 		if m.firstColumn+i == len(r.columns) {
-			bands := (m.homeRows(int(b.home))-1)/m.bandRows + 1
-			r.columns = append(r.columns, &column{home: b.home, annex: r.Annex, deaths: m.deaths, places: slices.Repeat([]place{{rank: nobody}}, int(bands))})
+			r.columns = append(r.columns, &column{home: b.home, annex: r.Annex, deaths: m.deaths, places: slices.Repeat([]place{{rank: nobody}}, m.bandCount(b.home))})
 		}
 		col := r.columns[m.firstColumn+i]
 		if col.places[b.index] = to.place; to.refilled {
@@ -234,7 +239,7 @@ func (m *mender) suits(rank int32) bool {
 // vacantSlot finds a place that the layout gives the band on a replaced rank.
 func (m *mender) vacantSlot(b band) (newCopy, bool) {
 	for _, h := range m.vacancies {
-		if m.suits(h.rank) && (!m.striped() || m.filled()>>h.source&1 == 0) {
+		if m.suits(h.rank) && (!m.striped() || !m.filled().has(int(h.source))) {
 			return newCopy{place{rank: h.rank, source: h.source, slot: uint64(h.source)*m.layout.Rows() + m.firstRow(b)}, true}, true
 		}
 	}

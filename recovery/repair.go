@@ -39,9 +39,10 @@ type Repair struct {
 // interrupts is simply dropped.
 //
 // Surviving copies stay where they are. A new copy goes to a failure domain
-// that has none, while there is a live one. Within that rule it goes back to
-// its slot in the layout if a spare has taken that over, and otherwise to the
-// least loaded of the first few ranks of a probe sequence.
+// that has none, while there is a live one; with parity, to one that has the
+// fewest of its stripe. Within that rule it goes back to its slot in the layout
+// if a spare has taken that over, and otherwise to the least loaded of the first
+// few ranks of a probe sequence.
 func (c *Copies) PlanRepair() *Repair {
 	r := &Repair{Annex: c.annexes + 1, copies: c}
 	if len(c.damaged) == 0 {
@@ -86,9 +87,7 @@ func (r *Repair) Pulls(rank int) []Pull {
 			if !c.striped() {
 				from = c.source(b, int(p.source)).plus(i)
 			}
-			if id, ok := c.heldIn(b, i, p); ok {
-				pulls = append(pulls, Pull{Range: id, From: from, To: to.plus(i)})
-			}
+			pulls = append(pulls, Pull{Range: c.heldIn(b, i, int(p.source)), From: from, To: to.plus(i)})
 		}
 	}
 	return pulls

@@ -15,6 +15,10 @@ import (
 // A placeSet has a bit for each of some places in a stripe.
 type placeSet uint64
 
+func (s placeSet) has(place int) bool { return s>>place&1 != 0 }
+
+func (s placeSet) count() int { return bits.OnesCount64(uint64(s)) }
+
 // A Source is a range from which another of its stripe can be rebuilt.
 type Source struct {
 	Copy
@@ -23,59 +27,73 @@ type Source struct {
 
 func (c *Copies) striped() bool { return c.layout.Parity().K > 0 }
 
-// inPlace returns the live copy of the range at a place of a stripe.
+// setShortStripeApart gives the last stripe a band after the others of its home.
+func (c *Copies) setShortStripeApart() {
+	home, row := c.layout.Home(c.layout.Ranges() - 1)
+	if row > (maxBands-1)*c.bandRows {
+		c.bandRows = (row-1)/(maxBands-1) + 1
+	}
+	c.short, c.shortRow = band{int32(home), int32((row + c.bandRows - 1) / c.bandRows)}, row
+}
+
+// bandOf returns the band of the stripe in a row of a home.
+func (c *Copies) bandOf(home int, row uint64) band {
+	if home == int(c.short.home) && row == c.shortRow {
+		return c.short
+	}
+	return band{int32(home), int32(row / c.bandRows)}
+}
+
+// dataIn returns how many ranges of data each stripe of a band has.
+func (c *Copies) dataIn(b band) int {
+	k := c.layout.Parity().K
+	if b == c.short {
+		return int(c.layout.Ranges() % uint64(k))
+	}
+	return k
+}
+
+// storedPlaces leaves out the places past the end of the data, which are zeros.
+func (c *Copies) storedPlaces(b band) placeSet {
+	code := c.layout.Parity()
+	return (1<<code.M-1)<<code.K | (1<<c.dataIn(b) - 1)
+}
+
+// inPlace returns the live copy of the range at a stored place of a stripe.
 func (c *Copies) inPlace(home int, row uint64, place int) (Copy, bool) {
 	l := c.layout
 	if rank := l.Holder(home, place); c.state[rank] == intact {
 		return Copy{Rank: rank, Slot: uint64(place)*l.Rows() + row}, true
 	}
-	index := int32(row / c.bandRows)
+	b := c.bandOf(home, row)
 	for _, col := range c.damaged[home] {
-		if p := col.places[index]; int(p.source) == place && c.holds(col, p.rank) {
-			return col.at(index).plus(row % c.bandRows), true
+		if p := col.places[b.index]; int(p.source) == place && c.holds(col, p.rank) {
+			return col.at(b.index).plus(row - c.firstRow(b)), true
 		}
 	}
 	return Copy{}, false
 }
 
-// heldPlaces returns the places of a stripe that have a live holder.
-func (c *Copies) heldPlaces(home int, row uint64) (held placeSet) {
+// heldPlaces returns the places of a band's stripes that have a live holder.
+func (c *Copies) heldPlaces(b band) (held placeSet) {
 	for place := range c.layout.Width() {
-		if _, ok := c.inPlace(home, row, place); ok {
+		if _, ok := c.inPlace(int(b.home), c.firstRow(b), place); ok {
 			held |= 1 << place
 		}
 	}
-	return held
+	return held & c.storedPlaces(b)
 }
 
-// rebuildable reports whether the held places give all of a stripe. Those past the
-// end of the data are known to be zeros.
-func (c *Copies) rebuildable(stripe uint64, held placeSet) bool {
-	k := c.layout.Parity().K
-	for place := c.dataIn(stripe); place < k; place++ {
-		held |= 1 << place
-	}
-	return bits.OnesCount64(uint64(held)) >= k
-}
-
-// dataIn returns how many ranges of data a stripe has: K, unless it is the last.
-func (c *Copies) dataIn(stripe uint64) int {
-	k := uint64(c.layout.Parity().K)
-	return int(min(k, c.layout.Ranges()-stripe*k))
-}
-
-func (c *Copies) stripeIn(b band, i uint64) uint64 {
-	stripe, _ := c.layout.Stripe(c.rangeIn(b, i))
-	return stripe
-}
+// rebuildable reports whether the held places give all of a band's stripes.
+func (c *Copies) rebuildable(b band, held placeSet) bool { return held.count() >= c.dataIn(b) }
 
 // planStriped adds blocks of one range to a plan.
 func (c *Copies) planStriped(p *Plan, id uint64, blocks layout.Range, dest uint64) {
-	stripe, place := c.layout.Stripe(id)
+	_, place := c.layout.Stripe(id)
 	home, row := c.layout.Home(id)
 	if from, ok := c.inPlace(home, row, place); ok {
 		p.add(from, id, blocks, dest)
-	} else if c.rebuildable(stripe, c.heldPlaces(home, row)) {
+	} else if b := c.bandOf(home, row); c.rebuildable(b, c.heldPlaces(b)) {
 		p.Rebuilds = append(p.Rebuilds, blocks)
 	} else {
 		p.Lost = ranges.Append(p.Lost, blocks)
@@ -92,25 +110,45 @@ func (c *Copies) Stripe(dst []Source, id uint64, reader int) (sources []Source, 
 	l, before := c.layout, len(dst)
 	stripe, own := l.Stripe(id)
 	home, row := l.Home(id)
-	width := l.Width()
-	for i := range width {
-		place := (i + int(row%uint64(width))) % width
-		other, exists := l.InStripe(stripe, place)
-		if held, ok := c.inPlace(home, row, place); ok && exists && place != own {
-			dst = append(dst, Source{held, other})
+	for place := range l.Width() {
+		if other, stored := l.InStripe(stripe, place); stored && place != own {
+			if held, ok := c.inPlace(home, row, place); ok {
+				dst = append(dst, Source{held, other})
+			}
 		}
 	}
-	distance := func(s Source) int {
-		switch {
-		case s.Rank == reader:
-			return 0
-		case reader >= 0 && l.Node(s.Rank) == l.Node(reader):
-			return 1
-		}
-		return 2
+	// A repair reads the rows of one home, and a load those of neighbouring homes.
+	turn, rest := row+uint64(home), dst[before:]
+	if reader >= 0 {
+		rest = putFirst(rest, turn, func(s Source) bool { return s.Rank == reader })
+		rest = putFirst(rest, turn, func(s Source) bool { return l.Node(s.Rank) == l.Node(reader) })
 	}
-	slices.SortStableFunc(dst[before:], func(a, b Source) int { return distance(a) - distance(b) })
-	return dst, c.dataIn(stripe)
+	rotate(rest, turn)
+	return dst, c.dataIn(c.bandOf(home, row))
+}
+
+// putFirst moves the near sources to the front, rotated by turn, and returns the
+// others, which keep their order.
+func putFirst(sources []Source, turn uint64, near func(Source) bool) (others []Source) {
+	n := 0
+	for i, s := range sources {
+		if near(s) {
+			copy(sources[n+1:i+1], sources[n:i])
+			sources[n] = s
+			n++
+		}
+	}
+	rotate(sources[:n], turn)
+	return sources[n:]
+}
+
+func rotate(sources []Source, turn uint64) {
+	if len(sources) > 1 {
+		first := turn % uint64(len(sources))
+		slices.Reverse(sources[:first])
+		slices.Reverse(sources[first:])
+		slices.Reverse(sources)
+	}
 }
 
 // Rebuildable returns the ids of the ranges of data that have no holder, but
@@ -126,20 +164,15 @@ func (c *Copies) Rebuildable() []uint64 {
 // rebuilt, or those that cannot.
 func (c *Copies) unheld(rebuildable bool) iter.Seq[uint64] {
 	return func(yield func(uint64) bool) {
-		l := c.layout
 		for home := range c.damaged {
 			for b, rows := range c.bands(home) {
-				held := c.heldPlaces(home, c.firstRow(b))
-				if !rebuildable && bits.OnesCount64(uint64(held)) >= l.Parity().K {
+				held := c.heldPlaces(b)
+				if c.rebuildable(b, held) != rebuildable {
 					continue
 				}
-				for i := range rows {
-					stripe := c.stripeIn(b, i)
-					if c.rebuildable(stripe, held) != rebuildable {
-						continue
-					}
-					for place := range c.dataIn(stripe) {
-						if id, _ := l.InStripe(stripe, place); held>>place&1 == 0 && !yield(id) {
+				for place := range c.dataIn(b) {
+					for i := uint64(0); i < rows && !held.has(place); i++ {
+						if !yield(c.heldIn(b, i, place)) {
 							return
 						}
 					}

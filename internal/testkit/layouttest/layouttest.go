@@ -81,3 +81,17 @@ func Config(t *rapid.T) layout.Config {
 	}
 	return c
 }
+
+// ParityConfig is like Config, with a code in place of the replicas. Some have
+// enough ranges for a home to have more stripes than repair has bands.
+func ParityConfig(t *rapid.T) layout.Config {
+	c := rapid.Custom(Config).Filter(func(c layout.Config) bool { return c.Ranks > 1 }).Draw(t, "config")
+	width := rapid.IntRange(2, min(c.Ranks, 9)).Draw(t, "width")
+	m := rapid.IntRange(1, min(width-1, 4)).Draw(t, "M")
+	c.Replicas, c.Parity = 0, layout.Parity{K: width - m, M: m}
+	if c.Ranks <= 6 && rapid.IntRange(0, 9).Draw(t, "many rows") == 9 {
+		rows := rapid.SampledFrom([]int{64, 65, 128, 131}).Draw(t, "rows")
+		c.RangeBytes, c.Blocks = 1, uint64(rows*c.Ranks*c.Parity.K-rapid.IntRange(0, 2*c.Parity.K).Draw(t, "fewer"))
+	}
+	return c
+}
