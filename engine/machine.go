@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
@@ -35,6 +36,7 @@ func (machine) Facts() fabric.Facts {
 	return fabric.Facts{
 		Node: library.Host, LinkGbps: nodeGbps(), PageBytes: offheap.PageBytes, WorldSize: library.WorldSize,
 		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(), CopiesLost: os.Getenv(resident.LostVariable) != "",
+		Restarted:     strings.Trim(os.Getenv("RMASTORE_ATTEMPT"), "0") != "",
 		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, PinBytes: lockableBytes(), Threads: library.ThreadLevel == "multiple",
 	}
 }

@@ -41,14 +41,22 @@ type Config struct {
 	ResidentDir  string
 }
 
-func (c Config) validate(workers int) error {
-	switch {
+// validate checks c for so many workers. With resumes, they may be fewer than the
+// copies or a stripe need, as after a recovery.
+func (c Config) validate(workers int, resumes bool) error {
+	switch width := c.Parity.K + c.Parity.M; {
 	case c.BlockSize != replica.VariableSize && (c.BlockSize < 1 || c.BlockSize > maxBlockBytes):
 		return fault.Invalidf("BlockSize is %d, but must be from 1 to %d, or VariableSize", c.BlockSize, maxBlockBytes)
 	case c.Spares < 0 || workers < 1:
 		return fault.Invalidf("%d spares are not possible among %d ranks", c.Spares, workers+c.Spares)
-	case c.Replicas < 0 || c.Replicas > workers:
+	case c.Replicas < 0 || c.Replicas > workers && !resumes:
 		return fault.Invalidf("%d replicas are not possible on %d working ranks", c.Replicas, workers)
+	case c.Parity.Check() != nil:
+		return fault.Invalidf("%v", c.Parity.Check())
+	case width > 0 && c.Replicas > 0:
+		return fault.Invalidf("Replicas is %d and Parity is %v, but a store has either copies or parity", c.Replicas, c.Parity)
+	case width > workers && !resumes:
+		return fault.Invalidf("parity %v needs %d ranks, and is not possible on %d working ranks", c.Parity, width, workers)
 	case c.RangeBytes < 0 || c.RangeBytes > maxBlockBytes:
 		return fault.Invalidf("RangeBytes is %d, but must be from 0 to %d", c.RangeBytes, maxBlockBytes)
 	case c.Placement != layout.Permuted && c.Placement != layout.Plain:
@@ -65,14 +73,24 @@ func (c Config) validate(workers int) error {
 	return nil
 }
 
-func (c Config) replicas(workers int) int { return min(cmp.Or(c.Replicas, defaults.Replicas), workers) }
+// redundancy returns the copies or the parity for so many workers. On too few, stripes
+// get shorter and survive as many deaths. One range with M of parity is M+1 copies.
+func (c Config) redundancy(workers int) (replicas int, parity layout.Parity) {
+	if c.Parity.K == 0 {
+		return min(cmp.Or(c.Replicas, defaults.Replicas), workers), parity
+	}
+	if k := min(c.Parity.K, workers-c.Parity.M); k > 1 {
+		return 0, layout.Parity{K: k, M: c.Parity.M}
+	}
+	return min(c.Parity.M+1, workers), parity
+}
 
 func (c Config) keep() int { return max(c.Keep, 1) }
 
 // shared lists what all ranks must agree on, one setting a line.
 func (c Config) shared() string {
-	return fmt.Sprintf("BlockSize %d\nReplicas %d\nRangeBytes %d\nPlacement %v\nNoChecksums %t\nKeep %d\n"+
+	return fmt.Sprintf("BlockSize %d\nReplicas %d\nParity %q\nRangeBytes %d\nPlacement %v\nNoChecksums %t\nKeep %d\n"+
 		"DetectChanges %t\nSpillDir %q\nSpares %d\nReserveBytes %d\nResident %q\nResidentDir %q",
-		c.BlockSize, c.Replicas, c.RangeBytes, c.Placement, c.NoChecksums, c.keep(),
+		c.BlockSize, c.Replicas, c.Parity, c.RangeBytes, c.Placement, c.NoChecksums, c.keep(),
 		c.DetectChanges, c.SpillDir, c.Spares, c.ReserveBytes, c.Resident, c.ResidentDir)
 }

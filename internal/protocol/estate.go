@@ -30,29 +30,33 @@ type estate struct {
 	swept map[int]bool
 	// bereft says that finding no copies is a loss, and no first run.
 	bereft bool
+	// resumes says that the job was restarted, or may have been by hand.
+	resumes bool
 }
+
+func (e *estate) mayResume() bool { return e != nil && e.resumes }
 
 // openEstate is collective. Rank 0's environment counts for all, because a
 // launcher need not pass it on.
 func openEstate(c call, config Config) (*estate, error) {
 	var mine []byte
 	if c.me == 0 {
-		name := depotName(c, config)
-		mine = []byte(strings.Join([]string{name.Job, name.Dir, strconv.FormatBool(c.host.Facts().CopiesLost), name.Key}, "\x00"))
+		name, facts := depotName(c, config), c.host.Facts()
+		mine = []byte(strings.Join([]string{name.Job, name.Dir, strconv.FormatBool(facts.CopiesLost), strconv.FormatBool(facts.Restarted), name.Key}, "\x00"))
 	}
 	text, err := broadcast(c, c.control, mine)
 	if err != nil {
 		return nil, err
 	}
-	parts := strings.SplitN(string(text), "\x00", 4)
+	parts := strings.SplitN(string(text), "\x00", 5)
 	if parts[0] == "" {
 		return nil, nil
 	}
-	depot, err := c.host.Depot(fabric.DepotName{Job: parts[0], Dir: parts[1], Key: parts[3]})
+	depot, err := c.host.Depot(fabric.DepotName{Job: parts[0], Dir: parts[1], Key: parts[4]})
 	if err != nil {
 		return nil, err
 	}
-	return &estate{depot: depot, group: c.group, swept: map[int]bool{}, bereft: parts[2] == "true"}, nil
+	return &estate{depot: depot, group: c.group, swept: map[int]bool{}, bereft: parts[2] == "true", resumes: parts[3] == "true" || config.Resident != ""}, nil
 }
 
 // depotName names a store so that the same store of a restarted job gets the
@@ -85,8 +89,31 @@ func (e *estate) record(s *catalogue, v *replica.Version, owners replica.Ownersh
 	if e == nil || v.Adopted() || !slices.Contains(v.Members, e.group.me) {
 		return nil
 	}
+	return e.write(s, v, owners, committed)
+}
+
+func (e *estate) write(s *catalogue, v *replica.Version, owners replica.Ownership, committed bool) error {
 	record := s.scribe.Encode(v, owners, func(id int) uint64 { return e.group.processes[id].arena })
 	return e.depot.Write(fabric.Entry{Store: s.index, Version: v.Number, Committed: committed, Record: record})
+}
+
+// A version that moves within one job has one entry for both places. That of the new
+// place is written only after the vote, so it shows that all ranks have filled it.
+// A later job then takes an entry of the old place as good for the new one too.
+
+// announce gives a process that holds none of v an entry of it, before v moves.
+func (e *estate) announce(s *catalogue, v *replica.Version) error {
+	if e == nil || slices.Contains(v.Members, e.group.me) {
+		return nil
+	}
+	return e.write(s, v, s.ownersOf(v), true)
+}
+
+// moved replaces the entry once v is the version in its new place.
+func (e *estate) moved(s *catalogue, v *replica.Version) {
+	if e.record(s, v, s.ownersOf(v), true) != nil {
+		_ = e.forget(s, v) // the old place is about to be freed
+	}
 }
 
 // commit marks v's entry, and lets go of what earlier jobs left of the store.

@@ -105,7 +105,7 @@ func (h *inheritance) prospects() []prospect {
 	}
 	slices.SortFunc(list, func(a, b prospect) int {
 		return cmp.Or(cmp.Compare(b.Number, a.Number), rank(a.certain)-rank(b.certain), cmp.Compare(a.ID, b.ID),
-			rank(a.committed)-rank(b.committed), cmp.Compare(b.Events, a.Events), cmp.Compare(a.Origin, b.Origin))
+			rank(a.committed)-rank(b.committed), cmp.Compare(b.Moves, a.Moves), cmp.Compare(b.Events, a.Events), cmp.Compare(a.Origin, b.Origin))
 	})
 	return list
 }
@@ -144,7 +144,7 @@ func (h *inheritance) heirs(c call, p prospect, arenas []uint64) ([]int, error) 
 			continue
 		}
 		recorded[one.arena] = true
-		if one.Repairs >= p.Repairs {
+		if one.Moves == p.Moves && one.Repairs >= p.Repairs || one.Moves+1 == p.Moves && p.Repairs == 0 {
 			finders[one.arena] = one.finder
 		}
 	}

@@ -224,7 +224,7 @@ func (m *membership) reseat(v *replica.Version, r roster) {
 		if !ok {
 			continue
 		}
-		if there, shared := sitsIn[m.processes[spare].domain]; !shared || there == v.Domain(seat) || alive < v.Replicas {
+		if there, shared := sitsIn[m.processes[spare].domain]; !shared || there == v.Domain(seat) || alive < v.Width() {
 			v.Replace(seat, spare, m.me)
 			seated(seat, spare)
 			alive++

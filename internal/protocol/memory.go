@@ -93,6 +93,9 @@ func house(c call, s *catalogue, v *replica.Version, trouble error) error {
 	w := &c.windows
 	extent, tight := allot(c, s, v)
 	n := need{mine: []replica.Extent{tight}, end: tight.End()}
+	if v.Parity.K > 0 && v.Idle() {
+		n.mine = nil
+	}
 	if w.pins {
 		n.ample = steadyBytes(c.group, s, extent)
 	}
@@ -145,12 +148,12 @@ func extentsBesideRetired(g *group, s *catalogue) []replica.Extent {
 }
 
 // withHeadroom returns what a rank's copies of v grow to, by repairs or by new
-// submits of that size, once as many ranks have died as there are replicas or as
+// submits of that size, once as many ranks have died as could lose data, or as
 // the largest node has. An eighth more is for uneven shares.
 func withHeadroom(c call, v *replica.Version) uint64 {
-	ranks, deaths := len(c.workers), max(v.Replicas, c.largestNode)
+	ranks, deaths := len(c.workers), max(v.Tolerance()+1, c.largestNode)
 	bytes := v.SlotsBytes()
-	left := max(ranks-deaths, v.Replicas) // on fewer ranks, each holds everything
+	left := max(ranks-deaths, v.Width()) // on fewer ranks, each holds everything
 	return c.site.Arena.RoundUp(bytes + bytes/uint64(left)*uint64(ranks-left) + bytes/8)
 }
 

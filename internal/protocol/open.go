@@ -93,7 +93,7 @@ func introduce(c call, s *catalogue) error {
 	c.site, err = replica.NewSite(c.host, c.me, c.control.Size())
 	var unnamed error
 	c.estate, unnamed = openEstate(c, config)
-	err = cmp.Or(config.validate(c.opened), err, unnamed)
+	err = cmp.Or(config.validate(c.opened, c.estate.mayResume()), err, unnamed)
 	if err == nil {
 		s.directory, err = fixDirectory(c.group, config)
 	}

@@ -81,7 +81,13 @@ func startSpill(c call, s *catalogue, v *replica.Version) error {
 		}
 		return fmt.Errorf("cannot spill: %w", &replica.LostError{Ranges: lost})
 	}
-	part := s.reader(c.site, v).Part()
+	part, err := s.reader(c.site, v).Part(c.ctx, rank, len(c.workers))
+	if v.Rebuilds() { // its holders must stay in MPI until then
+		err = c.vote(err)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot spill: %w", err)
+	}
 	task.Task = c.host.Go(func() error { return diskError(task.spill.Number, task.write(rank, part)) })
 	s.spill = task
 	return nil

@@ -34,7 +34,7 @@ func (s *Store) Sibling(config Config) (*Store, error) {
 	if config.Resident != "" || config.ResidentDir != "" {
 		return nil, fault.Invalidf("Resident and ResidentDir belong to the store that Open made, and cover its siblings")
 	}
-	if err := config.validate(g.opened); err != nil {
+	if err := config.validate(g.opened, g.estate.mayResume()); err != nil {
 		return nil, err
 	}
 	directory, err := fixDirectory(g, config)

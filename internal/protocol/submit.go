@@ -65,6 +65,7 @@ type offer struct {
 	nonce       word // rank 0's
 	last        word // the highest version number of an earlier job that it knows of
 	incremental word
+	spoilt      word // its part of the newest version must not be built on
 	moved       word // its runs are not those of the last submit
 	pattern     span // a hash of its Pattern
 }
@@ -98,6 +99,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 	agreed := offer{
 		nonce:       c.host.Random() * wordOf(rank == 0),
 		incremental: wordOf(config.DetectChanges || mine.Partial()),
+		spoilt:      wordOf(s.newest().Spoilt()),
 		moved:       wordOf(decomposition == nil || !slices.Equal(decomposition.RunsOf(rank), mine.Runs)),
 		pattern:     spanOf(xxh3.Hash(bytesOf(mine.Pattern(rank)))),
 	}
@@ -124,7 +126,7 @@ func prepareSubmit(c call, s *catalogue, mine replica.Contribution, trouble erro
 		return p, false, err
 	}
 	// Once this rank has voted, others may put into that memory.
-	return p, agreed.incremental != 0, c.estate.forget(s, s.retired)
+	return p, agreed.incremental != 0 && agreed.spoilt == 0, c.estate.forget(s, s.retired)
 }
 
 // place gives a new version its seats and its layout.
@@ -140,8 +142,9 @@ func place(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
 func layOut(c call, s *catalogue, r replica.Record) (*replica.Version, error) {
 	unit := max(r.BlockSize, 1)
 	r.Layout = layout.Config{
-		Blocks: r.StreamBytes / uint64(unit), BlockSize: unit, Ranks: len(c.workers), Replicas: s.config.replicas(len(c.workers)),
+		Blocks: r.StreamBytes / uint64(unit), BlockSize: unit, Ranks: len(c.workers),
 		RangeBytes: s.config.RangeBytes, Placement: s.config.Placement, Topology: c.topology(),
 	}
+	r.Layout.Replicas, r.Layout.Parity = s.config.redundancy(len(c.workers))
 	return replica.NewVersion(r, c.me)
 }

@@ -39,6 +39,10 @@ type loader struct {
 	salt     uint64         // the ID of the batch's version
 	bulk     bool           // the load is too large for the cache
 	unload   fabric.CopyOut // copyOut, bound once
+
+	// With parity: what a rebuild reads, and what a range is remade from.
+	sources         []recovery.Source
+	inputs, makings bench
 }
 
 // A piece is one part of a batch.
@@ -99,16 +103,17 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 		return err
 	}
 	var gets []recovery.Get
+	gaps := true
 	if plan := &r.Site.loader.plan; v.layout != nil {
 		v.copies.Plan(plan, v.seat, units)
-		gets = plan.Gets
-		if len(gets) == 1 && len(plan.Lost) == 0 && r.getPlainly(ctx, &gets[0], buf) {
+		gets, gaps = plan.Gets, len(plan.Lost)+len(plan.Rebuilds) > 0
+		if len(gets) == 1 && !gaps && r.getPlainly(ctx, &gets[0], buf) {
 			return nil
 		}
 	}
 	f := r.fetcher(ctx)
 	f.bulk = len(buf) >= bulkBytes
-	if v.layout == nil || len(f.plan.Lost) > 0 {
+	if gaps {
 		err = f.fetchAround(buf, units, gets)
 	} else {
 		for i := 0; i < len(gets) && err == nil; i++ {
@@ -130,7 +135,7 @@ func (r Reader) fetch(ctx context.Context, buf []byte, units []Range) error {
 	return f.reportLoss(buf, units)
 }
 
-// fetchAround makes the gets, and looks on disk for what lies between them. It
+// fetchAround makes the gets, and salvages what lies between them. It
 // goes through buf in order, as remote requires.
 func (f *fetcher) fetchAround(buf []byte, units []Range, gets []recovery.Get) error {
 	unit := f.v.unit
@@ -226,7 +231,11 @@ func (v *Version) nextPiece(id, lo, left uint64) uint64 {
 
 // granules widens bytes lo to hi of a range to whole granules.
 func (v *Version) granules(id, lo, hi uint64) (uint64, uint64) {
-	return lo - lo%granuleBytes, min((hi+granuleBytes-1)/granuleBytes*granuleBytes, v.bytesOf(id))
+	return wholeGranules(lo, hi, v.bytesOf(id))
+}
+
+func wholeGranules(lo, hi, end uint64) (uint64, uint64) {
+	return lo - lo%granuleBytes, min((hi+granuleBytes-1)/granuleBytes*granuleBytes, end)
 }
 
 func (f *fetcher) local(p *piece, id, lo, address uint64) error {

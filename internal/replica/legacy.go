@@ -20,6 +20,8 @@ type Heading struct {
 	Number, ID uint64
 	// Origin tells apart the placements that different jobs gave one version.
 	Origin uint64
+	// Moves does the same within one job.
+	Moves uint64
 	// Events and Repairs are how much of the version's history is recorded.
 	Events, Repairs uint64
 }
@@ -45,14 +47,14 @@ func (e *encoder) put(values ...uint64) {
 
 // assemble appends l to e as a list of unsigned varints, given its two long parts.
 func (l *Legacy) assemble(e encoder, seats, owned []byte) []byte {
-	e.put(legacyFormat, l.Number, l.ID, l.Origin, uint64(len(l.History)), uint64(l.Repairs()))
+	e.put(legacyFormat, l.Number, l.ID, l.Origin, l.Moves, uint64(len(l.History)), uint64(l.Repairs()))
 	var checksums uint64
 	if l.Checksums {
 		checksums = 1
 	}
 	place := l.Layout
 	e.put(l.Blocks, l.Bytes, l.StreamBytes, uint64(max(l.BlockSize, 0)), checksums)
-	e.put(uint64(place.Ranks), uint64(place.Replicas), uint64(place.RangeBytes), uint64(place.Placement))
+	e.put(uint64(place.Ranks), uint64(place.Replicas), uint64(place.Parity.K), uint64(place.Parity.M), uint64(place.RangeBytes), uint64(place.Placement))
 	e = append(e, seats...)
 	for _, event := range l.History {
 		e.put(uint64(event.Kind), uint64(event.Seat))
@@ -151,7 +153,7 @@ func (d *decoder) heading() Heading {
 	if format := d.word(); d.err == nil && format != legacyFormat {
 		d.err = fmt.Errorf("its record has format %d, and this rmastore reads format %d", format, legacyFormat)
 	}
-	return Heading{Number: d.word(), ID: d.word(), Origin: d.word(), Events: uint64(d.length()), Repairs: uint64(d.length())}
+	return Heading{Number: d.word(), ID: d.word(), Origin: d.word(), Moves: d.word(), Events: uint64(d.length()), Repairs: uint64(d.length())}
 }
 
 // HeadingOf reads the start of an encoded [Legacy].
@@ -167,7 +169,7 @@ func DecodeLegacy(record []byte) (*Legacy, *Version, error) {
 	d := decoder{rest: record}
 	h := d.heading()
 	l := &Legacy{Origin: h.Origin}
-	l.Number, l.ID = h.Number, h.ID
+	l.Number, l.ID, l.Moves = h.Number, h.ID, h.Moves
 	l.Blocks, l.Bytes, l.StreamBytes = d.upTo(maxStreamBytes/indexBytes), d.upTo(maxStreamBytes), d.upTo(maxStreamBytes)
 	l.BlockSize, l.Checksums = d.small(), d.upTo(1) == 1
 	unit := max(l.BlockSize, 1)
@@ -176,7 +178,8 @@ func DecodeLegacy(record []byte) (*Legacy, *Version, error) {
 	}
 	l.Layout = layout.Config{
 		Blocks: l.StreamBytes / uint64(unit), BlockSize: unit,
-		Ranks: d.length(), Replicas: d.small(), RangeBytes: d.small(), Placement: layout.Placement(d.small()),
+		Ranks: d.length(), Replicas: d.small(), Parity: layout.Parity{K: d.small(), M: d.small()},
+		RangeBytes: d.small(), Placement: layout.Placement(d.small()),
 	}
 	l.decodeSeats(&d)
 	for range h.Events {

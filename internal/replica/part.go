@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 
@@ -9,7 +10,8 @@ import (
 	"github.com/rmastore/rmastore/recovery"
 )
 
-// A Part is what one rank writes of a spill: the ranges whose first holder it is.
+// A Part is what one rank writes of a spill: the ranges whose first holder it is,
+// and its share of those that must be rebuilt.
 type Part struct {
 	version *Version
 	slots   []heldSlot // in stream order
@@ -20,19 +22,30 @@ type heldSlot struct {
 	memory []byte
 }
 
-// Part returns this rank's part of a spill of the version.
-func (r Reader) Part() Part {
+// Rebuilds reports whether a spill of v must read from other ranks.
+func (v *Version) Rebuilds() bool { return len(v.copies.Rebuildable()) > 0 }
+
+// Part returns the part of a spill that this process writes, as one of so many ranks.
+func (r Reader) Part(ctx context.Context, rank, ranks int) (Part, error) {
 	v := r.Version
 	part := Part{version: v}
 	var holders []recovery.Copy
 	for id, held := range v.held(r.Site.Me) {
 		holders = v.copies.Holders(holders[:0], id)
-		if holders[0] == held {
+		if holders[0] == held && !v.isParity(id) {
 			part.slots = append(part.slots, heldSlot{id, v.slot(r.Site.Arena, v.address(held))})
 		}
 	}
+	unheld := v.copies.Rebuildable()
+	for i := rank; i < len(unheld); i += ranks {
+		s := heldSlot{unheld[i], make([]byte, v.slotBytes)}
+		if err := r.remakeAll(ctx, v, s.id, s.memory); err != nil {
+			return Part{}, err
+		}
+		part.slots = append(part.slots, s)
+	}
 	slices.SortFunc(part.slots, func(a, b heldSlot) int { return cmp.Compare(a.id, b.id) })
-	return part
+	return part, nil
 }
 
 // Extents verifies the part and returns its bytes, in place. It reads only what

@@ -2,8 +2,11 @@ package replica
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 
+	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/fabric"
 	"github.com/rmastore/rmastore/recovery"
 )
@@ -81,6 +84,9 @@ func (r *Repair) target(pull recovery.Pull) uint64 {
 // their slots.
 func (r *Repair) Pull(ctx context.Context) error {
 	site, v := r.reader.Site, r.reader.Version
+	if v.striped() {
+		return r.rebuild(ctx)
+	}
 	for pulls := range slices.Chunk(r.pulls, int(min(max(batchBytes/v.slotBytes, 1), batchPieces))) {
 		batch := make([]fabric.Access, len(pulls))
 		for i, pull := range pulls {
@@ -96,10 +102,29 @@ func (r *Repair) Pull(ctx context.Context) error {
 			if v.intact(pull.Range, batch[i].Data) {
 				continue
 			}
-			if _, err := r.reader.mend(ctx, pull.Range, batch[i].Data); err != nil {
+			if _, err := r.reader.mend(ctx, v, pull.Range, batch[i].Data); err != nil {
 				return err
 			}
 		}
+	}
+	return nil
+}
+
+// rebuild is Pull with parity.
+func (r *Repair) rebuild(ctx context.Context) error {
+	site, v := r.reader.Site, r.reader.Version
+	for _, pull := range r.pulls {
+		slot := v.slot(site.Arena, r.target(pull))
+		err := r.reader.remakeAll(ctx, v, pull.Range, slot)
+		if loss, lost := errors.AsType[*LostError](err); lost && len(loss.Corrupt) == 0 {
+			err = fmt.Errorf("a holder died during the repair: %w", fault.ErrRankFailed)
+		} else if lost { // then save the other granules
+			_, err = r.reader.mend(ctx, v, pull.Range, slot)
+		}
+		if err != nil {
+			return err
+		}
+		site.Traffic.Repaired += v.bytesOf(pull.Range)
 	}
 	return nil
 }

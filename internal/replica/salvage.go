@@ -13,7 +13,7 @@ import (
 )
 
 // The slow path of a read: where the planned copy has failed, try every other
-// one, granule by granule, and then the disk.
+// one, granule by granule, then the rest of the stripe, and then the disk.
 
 // salvageBytes is the end of the scratch memory, which no batch reaches.
 const salvageBytes = pieceBytes + pieceBytes/granuleBytes*sumBytes
@@ -27,25 +27,25 @@ func (f *fetcher) salvage(dst []byte, offset uint64) error {
 			return err
 		}
 		n := min(uint64(len(dst)), pieceBytes)
-		missing, corrupt, silent := []Range{{First: offset, Count: n}}, false, error(nil)
+		s := search{missing: []Range{{First: offset, Count: n}}}
 		if v.layout != nil {
-			id, lo := offset/v.rangeBytes, offset%v.rangeBytes
+			lo := offset % v.rangeBytes
 			n = min(n, v.rangeBytes-lo, pieceBytes-lo%granuleBytes)
-			var err error
-			if missing, corrupt, silent, err = f.fromHolders(dst[:n], id, lo); err != nil {
+			s = v.newSearch(dst[:n], offset)
+			if err := f.fromMemory(&s); err != nil {
 				return err
 			}
 		}
-		for _, m := range missing {
+		for _, m := range ranges.Merge(s.missing) {
 			if f.fromDisk(dst[m.First-offset:][:m.Count], m.First) {
 				continue
 			}
-			if silent != nil { // the bytes may well exist
-				return silent
+			if s.silent != nil { // the bytes may well exist
+				return s.silent
 			}
 			units := ranges.Covering(m.First, m.End(), v.unit)
 			f.lost.Ranges = append(f.lost.Ranges, units)
-			if corrupt {
+			if s.corrupt {
 				f.lost.Corrupt = append(f.lost.Corrupt, units)
 			}
 		}
@@ -54,63 +54,103 @@ func (f *fetcher) salvage(dst []byte, offset uint64) error {
 	return nil
 }
 
-// fromHolders fills dst, which starts at lo in a range, from whichever copies
-// have good granules. It returns the stream bytes that none had, whether some
-// copy was corrupt, and the error of a living holder that did not answer.
-func (f *fetcher) fromHolders(dst []byte, id, lo uint64) (missing []Range, corrupt bool, silent, err error) {
-	v, site := f.v, f.site
-	base := id * v.rangeBytes
-	want := Range{First: base + lo, Count: uint64(len(dst))}
-	start, end := v.granules(id, lo, lo+want.Count)
-	for at := start; at < end; at += granuleBytes {
-		first := max(base+at, want.First)
-		missing = append(missing, Range{First: first, Count: min(base+at+granuleBytes, want.End()) - first})
+// A search is for bytes of one range.
+type search struct {
+	dst        []byte
+	id, offset uint64 // the range, and dst's place in the stream
+	// missing has the stream bytes yet to be found, cut at granules.
+	missing   []Range
+	untouched bool  // that is all of them
+	corrupt   bool  // some copy was
+	silent    error // of a living holder that did not answer
+}
+
+func (v *Version) newSearch(dst []byte, offset uint64) search {
+	s := search{dst: dst, id: offset / v.rangeBytes, offset: offset, untouched: true, missing: make([]Range, 0, len(dst)/granuleBytes+2)}
+	for first, end := offset, offset+uint64(len(dst)); first < end; {
+		next := min(first+granuleBytes-first%v.rangeBytes%granuleBytes, end)
+		s.missing, first = append(s.missing, Range{First: first, Count: next - first}), next
 	}
+	return s
+}
+
+// strike removes from missing what found has delivered.
+func (s *search) strike(found func(Range) bool) {
+	before := len(s.missing)
+	s.missing = slices.DeleteFunc(s.missing, found)
+	s.untouched = s.untouched && len(s.missing) == before
+}
+
+// noteFailure returns nil if the search may go on after a failed get.
+func (s *search) noteFailure(site *Site, err error) error {
+	if err := site.excuse(err); err != nil {
+		return err
+	}
+	if !errors.Is(err, fault.ErrRankFailed) || errors.Is(err, fault.ErrCutOff) {
+		s.silent = err
+	}
+	return nil
+}
+
+func (f *fetcher) fromMemory(s *search) error {
+	copies := f.v.copies.Holders(nil, s.id)
+	slices.SortStableFunc(copies, func(a, b recovery.Copy) int { return cmp.Compare(f.cost(a), f.cost(b)) })
+	if !f.v.striped() {
+		return f.fromHolders(s, copies)
+	}
+	early := slices.DeleteFunc(slices.Clone(copies), func(c recovery.Copy) bool { return f.cost(c) == costOfSilence })
+	if err := f.fromHolders(s, early); err != nil {
+		return err
+	}
+	if err := f.fromStripe(s); err != nil {
+		return err
+	}
+	return f.fromHolders(s, copies[len(early):])
+}
+
+// fromHolders takes good granules from whichever copies have them.
+func (f *fetcher) fromHolders(s *search, copies []recovery.Copy) error {
+	v, site := f.v, f.site
+	base := s.id * v.rangeBytes
+	start, end := v.granules(s.id, s.offset-base, s.offset-base+uint64(len(s.dst)))
 	area := f.scratch[scratchBytes-salvageBytes:]
 	data, sums := area[:end-start], area[pieceBytes:][:sumsBytes(end-start)]
-	for _, c := range f.candidates(id) {
-		from := v.Members[c.Rank]
-		if err := f.read(from, v.address(c), start, data, sums); err != nil {
-			if err := site.excuse(err); err != nil {
-				return nil, false, nil, err
-			}
-			if !errors.Is(err, fault.ErrRankFailed) || errors.Is(err, fault.ErrCutOff) {
-				silent = err
+	for i := 0; i < len(copies) && len(s.missing) > 0; i++ {
+		from := v.Members[copies[i].Rank]
+		if err := f.read(from, v.address(copies[i]), start, data, sums); err != nil {
+			if err := s.noteFailure(site, err); err != nil {
+				return err
 			}
 			continue
 		}
 		site.Peers[from].stalled = false
-		missing = slices.DeleteFunc(missing, func(m Range) bool {
+		s.strike(func(m Range) bool {
 			at := (m.First - base - start) / granuleBytes * granuleBytes
 			if v.Checksums && !verify(data[at:min(at+granuleBytes, end-start)], sums[sumsBytes(at):], base+start+at, v.ID) {
 				return false
 			}
-			f.site.credit(from, copy(dst[m.First-want.First:][:m.Count], data[m.First-base-start:]))
+			site.credit(from, copy(s.dst[m.First-s.offset:][:m.Count], data[m.First-base-start:]))
 			return true
 		})
-		if len(missing) == 0 {
-			break
+		if len(s.missing) > 0 {
+			s.corrupt = true
+			site.Peers[from].CorruptReads++
 		}
-		corrupt = true
-		site.Peers[from].CorruptReads++
 	}
-	return ranges.Merge(missing), corrupt, silent, nil
+	return nil
 }
 
-// candidates lists a range's copies: this rank's first, silent holders' last.
-func (f *fetcher) candidates(id uint64) []recovery.Copy {
-	cost := func(c recovery.Copy) int {
-		switch from := f.v.Members[c.Rank]; {
-		case from == f.site.Me:
-			return 0
-		case f.site.Peers[from].stalled:
-			return 2
-		}
-		return 1
+const costOfSilence = 2
+
+// cost orders copies: this rank's first, silent holders' last.
+func (f *fetcher) cost(c recovery.Copy) int {
+	switch from := f.v.Members[c.Rank]; {
+	case from == f.site.Me:
+		return 0
+	case f.site.Peers[from].stalled:
+		return costOfSilence
 	}
-	copies := f.v.copies.Holders(nil, id)
-	slices.SortStableFunc(copies, func(a, b recovery.Copy) int { return cmp.Compare(cost(a), cost(b)) })
-	return copies
+	return 1
 }
 
 // read fetches whole granules from start in the slot at address, and their checksums.

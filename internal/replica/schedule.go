@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"iter"
 	"math/bits"
 	"slices"
 	"sort"
@@ -14,7 +15,8 @@ import (
 type schedule struct {
 	layout   *layout.Layout
 	segments []segment // this rank's
-	// sends has each of this rank's parcels once for every copy, in its order.
+	// sends has each of this rank's parcels once for every copy, in its order. The
+	// parity of a sole stripe follows its data.
 	sends []parcel
 	// receives is by sender, and then in the sender's order. bySlot indexes it.
 	receives []parcel
@@ -24,6 +26,9 @@ type schedule struct {
 	// links is the manifests in their common order. This rank's to itself is both
 	// a send and a receive, and comes first.
 	links []link
+	joins []join
+	// parity and gathered are for encoding one stripe.
+	parity, gathered bench
 	// See staging.
 	scratch []byte
 	staged  map[*parcel][]byte
@@ -42,6 +47,7 @@ type parcel struct {
 	segment   int32
 	peer      int32
 	link      int32
+	sole      bool // its row has all of its stripe
 }
 
 func (p *parcel) bytes() uint64 { return p.rows * (p.hi - p.lo) }
@@ -65,6 +71,9 @@ func (v *Version) parcelsIn(s *segment, id, before uint64, yield func(parcel)) {
 		// Rows too short for a checksum of their own are too short for a message.
 		if s.rows > 1 && s.bytes < granuleBytes && hi-lo == s.bytes {
 			p.rows, p.stride = min(s.rows-row, (end-hi)/s.stride+1), s.stride
+		}
+		if stripe := uint64(v.Parity.K) * v.rangeBytes; stripe > 0 {
+			p.sole = first <= start/stripe*stripe && first+s.bytes >= (start/stripe+1)*stripe
 		}
 		yield(p)
 		row += p.rows
@@ -91,14 +100,19 @@ func (v *Version) nextRange(s *segment, id uint64) (uint64, bool) {
 }
 
 // scheduleFor returns the schedule of this rank's part in filling v.
-func (d *Decomposition) scheduleFor(v *Version) *schedule {
+func (d *Decomposition) scheduleFor(v *Version, roundBytes uint64) *schedule {
 	if d.schedule != nil && d.schedule.layout == v.layout {
 		return d.schedule
 	}
-	type holding struct{ id, slot uint64 }
+	// A range of parity comes with the last range of its stripe's data.
+	type holding struct{ id, own, slot uint64 }
 	var held []holding
 	for id, c := range v.copies.Held(v.seat) {
-		held = append(held, holding{id, c.Slot})
+		h := holding{id, id, c.Slot}
+		if stripe, _ := v.layout.Stripe(id); v.isParity(id) {
+			h.id, _ = v.layout.InStripe(stripe, v.Parity.K-1)
+		}
+		held = append(held, h)
 	}
 	slices.SortFunc(held, func(a, b holding) int { return cmp.Compare(a.id, b.id) })
 
@@ -126,15 +140,19 @@ func (d *Decomposition) scheduleFor(v *Version) *schedule {
 				break
 			}
 			v.parcelsIn(&s, rest[0].id, before, func(p parcel) {
-				p.peer, p.slot = int32(rank), rest[0].slot
-				plan.receives = append(plan.receives, p)
+				if h := rest[0]; h.own == h.id || p.sole {
+					p.id, p.peer, p.slot = h.own, int32(rank), h.slot
+					plan.receives = append(plan.receives, p)
+				}
 			})
 			id = rest[0].id + 1
 		}
 		before += s.rows * s.bytes
 	})
 	finishSender()
-	plan.arrange(v)
+	if plan.arrange(v); v.striped() {
+		plan.planJoins(v, roundBytes)
+	}
 	d.schedule = plan
 	return plan
 }
@@ -154,10 +172,19 @@ func (plan *schedule) addSends(v *Version, s segment, before uint64) {
 	for id, more := v.nextRange(&s, 0); more; id, more = v.nextRange(&s, id+1) {
 		v.parcelsIn(&s, id, before, func(p parcel) {
 			p.segment = int32(len(plan.segments))
-			for c := range v.Replicas {
-				peer, slot := v.layout.Locate(id, c)
-				p.peer, p.slot = int32(peer), slot
+			send := func(id uint64, copy int) {
+				peer, slot := v.layout.Locate(id, copy)
+				p.id, p.peer, p.slot = id, int32(peer), slot
 				plan.sends = append(plan.sends, p)
+			}
+			for c := range v.Replicas {
+				send(id, c)
+			}
+			if stripe, place := v.layout.Stripe(id); p.sole && place == v.Parity.K-1 {
+				for place := v.Parity.K; place < v.layout.Width(); place++ {
+					parity, _ := v.layout.InStripe(stripe, place)
+					send(parity, 0)
+				}
 			}
 		})
 	}
@@ -179,6 +206,22 @@ func indexes(count int, compare func(a, b int) int) []int {
 	}
 	slices.SortFunc(list, func(a, b int) int { return cmp.Or(compare(a, b), a-b) })
 	return list
+}
+
+// runsBy yields the longest runs of a list whose entries have one key.
+func runsBy[T any](list []T, key func(T) uint64) iter.Seq[[]T] {
+	return func(yield func([]T) bool) {
+		for rest := list; len(rest) > 0; {
+			n := 1
+			for n < len(rest) && key(rest[n]) == key(rest[0]) {
+				n++
+			}
+			if !yield(rest[:n]) {
+				return
+			}
+			rest = rest[n:]
+		}
+	}
 }
 
 // arrange puts the parcels and the manifests in order.

@@ -18,7 +18,7 @@ func (r Reader) Scrub(ctx context.Context, retired *Version, report *ScrubReport
 		if v.intact(id, slot) {
 			continue
 		}
-		whole, err := r.mend(ctx, id, slot)
+		whole, err := r.mend(ctx, v, id, slot)
 		if err != nil {
 			return err
 		}
@@ -35,30 +35,6 @@ func (r Reader) Scrub(ctx context.Context, retired *Version, report *ScrubReport
 	return nil
 }
 
-// mend replaces the bad granules of a slot, and reports whether all are good
-// now. One that is good nowhere keeps failing its checksum.
-func (r Reader) mend(ctx context.Context, id uint64, slot []byte) (whole bool, err error) {
-	f, v := r.fetcher(ctx), r.Version
-	// What a mend reads is no load.
-	defer r.Site.Traffic.rewind(r.Site.Traffic)
-	good := make([]byte, granuleBytes)
-	for lo := uint64(0); lo < v.bytesOf(id); lo += granuleBytes {
-		granule, sum, offset := slot[lo:min(lo+granuleBytes, v.bytesOf(id))], slot[v.sumsAt(lo):], id*v.rangeBytes+lo
-		if verify(granule, sum, offset, v.ID) {
-			continue
-		}
-		losses := len(f.lost.Ranges)
-		if err := f.salvage(good[:len(granule)], offset); err != nil {
-			return false, err
-		}
-		if len(f.lost.Ranges) == losses {
-			copy(granule, good)
-			appendSums(sum[:0], nil, good[:len(granule)], offset, v.ID)
-		}
-	}
-	return len(f.lost.Ranges) == 0, nil
-}
-
 // Rot flips a bit in this rank's copies of one byte of the stream, as bad
 // memory would. It is for tests.
 func (r Reader) Rot(streamOffset uint64) {
@@ -68,4 +44,12 @@ func (r Reader) Rot(streamOffset uint64) {
 			r.Site.Arena.memory[v.address(c)+streamOffset%v.rangeBytes] ^= 0x10
 		}
 	}
+}
+
+// ParityOffset returns, for [Reader.Rot], the byte of a stripe's nth range of
+// parity that covers a byte of the stream.
+func (v *Version) ParityOffset(streamOffset uint64, n int) uint64 {
+	stripe, _ := v.layout.Stripe(streamOffset / v.rangeBytes)
+	id, _ := v.layout.InStripe(stripe, v.Parity.K+n)
+	return id*v.rangeBytes + streamOffset%v.rangeBytes
 }

@@ -35,7 +35,8 @@ type Site struct {
 	Peers   []Peer // by process
 	Traffic Traffic
 
-	loader loader
+	loader  loader
+	benches []bench // of transfers
 }
 
 // A Window exposes the start of the arenas of some processes.
@@ -78,7 +79,7 @@ func (s *Site) Close() {
 	if s.loader.free != nil {
 		s.loader.free()
 	}
-	s.loader = loader{}
+	s.loader, s.benches = loader{}, nil
 }
 
 // Publish makes this process's writes and puts visible to the others.

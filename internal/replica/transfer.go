@@ -7,14 +7,18 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rmastore/rmastore/internal/fabric"
-	"github.com/rmastore/rmastore/recovery"
 )
 
 // The tags of a transfer's messages. Others are free from FreeTag on.
 const (
 	tagManifest = iota
 	tagData
-	FreeTag
+	tagChanged
+	tagNeeded
+	tagRound // the first of roundTags
+	FreeTag  = tagRound + roundTags
+
+	roundTags = 8
 )
 
 // A Transfer carries one version's bytes from the ranks that submit them into
@@ -43,6 +47,8 @@ type Transfer struct {
 	stamps    []uint64
 	seams     []seam
 	puts      []fabric.Access // scratch
+	supplies  []supply        // by segment, with parity
+	failure   error           // of the holder's half
 }
 
 // A Mode says how the caller waits for a transfer.
@@ -61,7 +67,7 @@ const (
 // NewTransfer returns the transfer that fills v. With detect, it hashes what
 // this rank submits, to find what has changed.
 func NewTransfer(site *Site, v *Version, d *Decomposition, detect bool) *Transfer {
-	return &Transfer{site: site, version: v, plan: d.scheduleFor(v), detect: detect}
+	return &Transfer{site: site, version: v, plan: d.scheduleFor(v, site.roundBytes()), detect: detect}
 }
 
 // Since lets the transfer leave out what newest has already, if their slots
@@ -83,7 +89,7 @@ func (t *Transfer) Commit() { t.version.stamps = t.stamps }
 // A load is a parcel in one transfer.
 type load struct {
 	data  []byte // the submitted bytes, or where they land
-	sums  []byte // on the holder
+	sums  []byte // on the holder; with parity, on the sender too
 	route route
 }
 
@@ -94,6 +100,7 @@ const (
 	byMessage route = iota // also what a dead peer's manifest reads as
 	byPut                  // it is there already
 	unchanged              // the holder takes it from the base
+	byRound                // a message that has to wait for a buffer
 )
 
 // A seam is a granule that several parcels share, so that only its holder
@@ -111,7 +118,7 @@ type shape struct{ bytes, rows, stride uint64 }
 
 // whole returns the part of p that is made of whole granules.
 func (v *Version) whole(p *parcel) (lo, hi uint64) {
-	if !v.Checksums || p.rows > 1 {
+	if !v.Checksums || p.rows > 1 || v.isParity(p.id) {
 		return p.lo, p.lo
 	}
 	lo, hi = (p.lo+granuleBytes-1)/granuleBytes*granuleBytes, p.hi
@@ -144,7 +151,11 @@ func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mine Contributio
 	if ctx.Err() != nil {
 		return nil, failure
 	}
-	t.fill()
+	t.fill(ctx)
+	joins, err := t.neededJoins(ctx, comm)
+	if failure = cmp.Or(failure, err, t.failure); ctx.Err() != nil {
+		return nil, cmp.Or(failure, ctx.Err())
+	}
 
 	messages = messages[:0]
 	for _, i := range plan.order {
@@ -154,6 +165,9 @@ func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mine Contributio
 	}
 	t.countSent(messages)
 	e, err := comm.StartExchange(tagData, messages)
+	if err == nil && t.version.striped() {
+		e = newRelay(t.site, comm, e, append(t.stagedRounds(), t.joinRounds(joins)...))
+	}
 	if failure != nil && err == nil {
 		_ = e.Wait(ctx) // failure came first
 		return nil, failure
@@ -186,5 +200,5 @@ func (t *Transfer) countSent(messages []fabric.Message) {
 }
 
 func (t *Transfer) slot(v *Version, slot uint64) []byte {
-	return v.slot(t.site.Arena, v.address(recovery.Copy{Slot: slot}))
+	return v.slot(t.site.Arena, v.slotAddress(slot))
 }

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"context"
 	"slices"
 )
 
@@ -9,7 +10,7 @@ import (
 
 // fill reads the manifests, and puts in the slots all that does not travel as
 // a parcel: checksums, and unchanged bytes.
-func (t *Transfer) fill() {
+func (t *Transfer) fill(ctx context.Context) {
 	v, plan := t.version, t.plan
 	for i := range plan.receives {
 		p, l := &plan.receives[i], t.received(i)
@@ -18,28 +19,26 @@ func (t *Transfer) fill() {
 		if l.route != unchanged {
 			lo, hi := v.whole(p)
 			l.sums, entry = entry[:sumsBytes(hi-lo)], entry[sumsBytes(hi-lo):]
-			l.data = t.slot(v, p.slot)[p.lo:p.hi]
-			if p.rows > 1 {
+			switch l.data = t.slot(v, p.slot); {
+			case v.isParity(p.id): // it brings its checksums along
+			case p.rows == 1:
+				l.data = l.data[p.lo:p.hi]
+			case l.route == byMessage:
 				l.data = make([]byte, p.bytes())
 			}
 		}
 		t.manifests[p.link] = entry
 	}
 	t.stamps = make([]uint64, v.layout.Slots())
-	for rest := plan.bySlot; len(rest) > 0; {
-		n := 1
-		for n < len(rest) && plan.receives[rest[n]].slot == plan.receives[rest[0]].slot {
-			n++
-		}
-		t.fillSlot(rest[:n])
-		rest = rest[n:]
+	for receives := range runsBy(plan.bySlot, func(i int) uint64 { return plan.receives[i].slot }) {
+		t.fillSlot(ctx, receives)
 	}
 }
 
 func (t *Transfer) received(i int) *load { return &t.loads[len(t.plan.sends)+i] }
 
 // fillSlot is fill for the receives of one slot.
-func (t *Transfer) fillSlot(receives []int) {
+func (t *Transfer) fillSlot(ctx context.Context, receives []int) {
 	v, first := t.version, &t.plan.receives[receives[0]]
 	id, slot := first.id, first.slot
 	changes := 0
@@ -51,13 +50,13 @@ func (t *Transfer) fillSlot(receives []int) {
 	memory, trusted := t.slot(v, slot), true
 	t.stamps[slot] = v.Number
 	if changes < len(receives) {
-		t.carryOver(slot)
+		t.carryOver(id, slot)
 		if changes == 0 {
 			t.stamps[slot] = t.base.stamps[slot]
 			return
 		}
 		// A fresh checksum over a seam must not bless old bytes that have rotted.
-		trusted = v.intact(id, memory)
+		trusted = t.vetted(ctx, id, slot)
 	}
 	before := len(t.seams)
 	for _, i := range receives {
@@ -74,6 +73,18 @@ func (t *Transfer) fillSlot(receives []int) {
 		slices.SortFunc(seams, func(a, b seam) int { return cmp.Compare(a.offset, b.offset) })
 		t.seams = t.seams[:before+len(slices.Compact(seams))]
 	}
+}
+
+// vetted reports whether a slot that was carried over is good. With parity it is the
+// only copy, and new parity will rest on it, so the base's stripe mends it.
+func (t *Transfer) vetted(ctx context.Context, id, slot uint64) bool {
+	v := t.version
+	if good := v.intact(id, t.slot(v, slot)); good || !v.striped() {
+		return good
+	}
+	// What stays bad, for whatever reason, fails the submit when it is combined.
+	whole, _ := Reader{Site: t.site, Version: t.base}.mend(ctx, v, id, t.slot(v, slot))
+	return whole
 }
 
 // noteSeams adds the granule that p starts inside, or all that a bundle touches.
@@ -97,7 +108,7 @@ func (t *Transfer) noteSeams(p *parcel) {
 
 // carryOver makes a slot equal to the base's. In a steady run of submits it
 // mostly is already, from the version that had this memory before.
-func (t *Transfer) carryOver(slot uint64) {
+func (t *Transfer) carryOver(id, slot uint64) {
 	v, from := t.version, t.stale
 	memory := t.slot(v, slot)
 	if from == nil || from.stamps[slot] != t.base.stamps[slot] {
@@ -107,25 +118,37 @@ func (t *Transfer) carryOver(slot uint64) {
 	if v.Checksums {
 		resalt(memory[v.rangeBytes:][:sumsBytes(v.rangeBytes)], from.ID, v.ID)
 	}
+	if v.Checksums && v.isParity(id) {
+		t.failure = cmp.Or(t.failure, v.resaltParity(id, memory, from.ID))
+	}
 }
 
 // Finish completes the slots once every parcel has arrived, and publishes them.
 func (t *Transfer) Finish() error {
-	v := t.version
 	for i := range t.plan.receives {
-		p, l := &t.plan.receives[i], t.received(i)
-		if p.rows == 1 || l.route == unchanged {
-			continue
-		}
-		memory, width := t.slot(v, p.slot), p.hi-p.lo
-		for row := range p.rows {
-			copy(memory[p.lo+row*p.stride:], l.data[row*width:][:width])
+		if p, l := &t.plan.receives[i], t.received(i); p.rows > 1 && l.route == byMessage {
+			t.unpack(p, l.data)
 		}
 	}
+	t.sumSeams()
+	return t.site.Publish()
+}
+
+// unpack puts the rows of a bundle in their places.
+func (t *Transfer) unpack(p *parcel, packed []byte) {
+	memory, width := t.slot(t.version, p.slot), p.hi-p.lo
+	for row := range p.rows {
+		copy(memory[p.lo+row*p.stride:], packed[row*width:][:width])
+	}
+}
+
+// sumSeams takes the checksums that are yet to be taken.
+func (t *Transfer) sumSeams() {
+	v := t.version
 	for _, s := range t.seams {
 		memory := t.slot(v, s.slot)
 		granule := memory[s.offset:min(s.offset+granuleBytes, v.bytesOf(s.id))]
 		appendSums(memory[v.sumsAt(s.offset):][:0], nil, granule, s.id*v.rangeBytes+s.offset, v.ID)
 	}
-	return t.site.Publish()
+	t.seams = nil
 }

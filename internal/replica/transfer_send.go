@@ -8,7 +8,6 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/ranges"
 	"github.com/rmastore/rmastore/internal/fabric"
-	"github.com/rmastore/rmastore/recovery"
 )
 
 // The submitting rank's half of a transfer.
@@ -42,25 +41,33 @@ func newSupply(s *segment, mine Contribution) supply {
 	return from
 }
 
-// data returns a parcel's bytes: in place, unless it is a bundle. It returns nil
-// if they must be gathered from several pieces.
-func (s *supply) data(v *Version, p *parcel) []byte {
+// inPlace returns a parcel's bytes, or nil if they must be gathered: it is a bundle,
+// or lies in several pieces.
+func (s *supply) inPlace(v *Version, p *parcel) []byte {
 	switch {
 	case s.pieces != nil:
 		if c := seek(s.pieces, p.skip, v.unit); uint64(len(c.piece)) >= p.bytes() {
 			return c.piece[:p.bytes()]
 		}
-		return nil
 	case s.source != fromData:
 		return s.made[p.skip:][:p.bytes()]
 	case p.rows == 1:
 		return s.blocks[p.row].Data[p.skip:][:p.bytes()]
 	}
-	packed := make([]byte, 0, p.bytes())
-	for i := range p.rows {
-		packed = append(packed, s.blocks[p.row+i].Data...)
+	return nil
+}
+
+// gather fills dst with a parcel that is not in place, and returns it.
+func (s *supply) gather(v *Version, p *parcel, dst []byte) []byte {
+	if s.pieces != nil {
+		c := seek(s.pieces, p.skip, v.unit)
+		c.read(dst)
+		return dst
 	}
-	return packed
+	for i := range p.rows {
+		copy(dst[i*(p.hi-p.lo):], s.blocks[p.row+i].Data)
+	}
+	return dst
 }
 
 // vouched reports whether the caller has marked all of a parcel as unchanged.
@@ -85,11 +92,19 @@ func (s *supply) vouched(v *Version, p *parcel) bool {
 }
 
 // outgoing makes this rank's puts, and writes its manifests.
-func (t *Transfer) outgoing(mine Contribution) (failure error) {
-	v, plan := t.version, t.plan
+func (t *Transfer) outgoing(mine Contribution) error {
 	if t.detect {
-		v.digests = map[uint64]digest{}
+		t.version.digests = map[uint64]digest{}
 	}
+	send := t.outgoingCopies
+	if t.version.striped() {
+		send = t.outgoingStripes
+	}
+	return cmp.Or(send(mine), t.site.Publish()) // the manifests announce the puts
+}
+
+func (t *Transfer) outgoingCopies(mine Contribution) (failure error) {
+	v, plan := t.version, t.plan
 	var (
 		from supply
 		sums []byte
@@ -118,7 +133,7 @@ func (t *Transfer) outgoing(mine Contribution) (failure error) {
 			*manifest = append(append(*manifest, byte(loads[c].route)), sums...)
 		}
 	}
-	return cmp.Or(failure, t.site.Publish()) // the manifests announce the puts
+	return failure
 }
 
 // deliver writes those copies of a parcel that are a plain copy away, marks
@@ -136,7 +151,7 @@ func (t *Transfer) deliver(from *supply, copies []parcel, loads []load, sums []b
 			loads[i].route, own = byPut, t.slot(v, to.slot)[p.lo:p.hi]
 		case t.mode == Unbounded && window.Immediate(rank):
 			loads[i].route = byPut
-			t.puts = append(t.puts, fabric.Access{Data: data, Rank: rank, Offset: v.address(recovery.Copy{Slot: to.slot}) + p.lo})
+			t.puts = append(t.puts, fabric.Access{Data: data, Rank: rank, Offset: v.slotAddress(to.slot) + p.lo})
 			t.site.Traffic.Sent += p.hi - p.lo
 		}
 	}
@@ -175,28 +190,33 @@ func (t *Transfer) deliver(from *supply, copies []parcel, loads []load, sums []b
 // or nil if they are yet to be gathered.
 func (t *Transfer) changed(from *supply, p *parcel) ([]byte, bool) {
 	v := t.version
-	at, now := p.id*v.rangeBytes+p.lo, digest{shape: shape{p.hi - p.lo, p.rows, p.stride}}
-	var before digest
-	if t.base != nil {
-		before = t.base.digests[at]
-		if from.vouched(v, p) {
-			// A digest of another shape covers bytes that another parcel may now be changing.
-			if t.detect && before.shape == now.shape {
-				v.digests[at] = before
-			}
-			return nil, false
-		}
+	if t.base != nil && from.vouched(v, p) {
+		t.keepDigest(p)
+		return nil, false
 	}
-	data := from.data(v, p)
-	if !t.detect {
-		return data, true
+	data := from.inPlace(v, p)
+	if p.rows > 1 {
+		data = from.gather(v, p, make([]byte, p.bytes()))
+	} else if data == nil && t.detect {
+		data = from.gather(v, p, t.plan.staging(p, true))
 	}
-	if data == nil {
-		data = t.plan.staging(p, true)
-		c := seek(from.pieces, p.skip, v.unit)
-		c.read(data)
+	return data, !t.detect || t.noteDigest(p, data)
+}
+
+func (p *parcel) shape() shape { return shape{p.hi - p.lo, p.rows, p.stride} }
+
+// keepDigest carries an unchanged parcel's digest forward. One of another shape
+// covers bytes that another parcel may now be changing.
+func (t *Transfer) keepDigest(p *parcel) {
+	at := p.id*t.version.rangeBytes + p.lo
+	if before := t.base.digests[at]; t.detect && before.shape == p.shape() {
+		t.version.digests[at] = before
 	}
-	now.hash = xxh3.Hash128(data)
-	v.digests[at] = now
-	return data, now != before
+}
+
+// noteDigest hashes a parcel, and reports whether it differs from the base.
+func (t *Transfer) noteDigest(p *parcel, data []byte) bool {
+	at, now := p.id*t.version.rangeBytes+p.lo, digest{p.shape(), xxh3.Hash128(data)}
+	t.version.digests[at] = now
+	return t.base == nil || now != t.base.digests[at]
 }

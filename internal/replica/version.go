@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
+
+	"github.com/klauspost/reedsolomon"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/base/spill"
@@ -48,6 +51,8 @@ type Record struct {
 	Extents     []Extent      // the layout's slots, then each repair's annex
 	History     []Event
 	Shelves     Shelves
+	// Moves is how often this job has placed the version anew.
+	Moves uint64
 }
 
 // An Event is a change to a version's copies. Replaying them gives its state.
@@ -75,14 +80,20 @@ type Version struct {
 	ownsMembers bool
 
 	// A slot holds a range's bytes, then one checksum for each of its granules.
+	// With parity it has room for twice as many: see code.go.
 	unit, rangeBytes, slotBytes uint64
+	// The ranges of data end at ranges, and those of parity start at firstParity.
+	ranges, firstParity uint64
+	code                reedsolomon.Encoder
 
 	// stamps says, for each of this rank's slots, which version last changed
 	// it. It is nil where the slots' contents are not known.
 	stamps []uint64
 	// digests has the hashes of what this rank submitted, by stream offset.
 	digests map[uint64]digest
-	disk    *spill.Reader
+	// spoilt says that a submit has found bytes of it that cannot be mended.
+	spoilt bool
+	disk   *spill.Reader
 }
 
 // NewVersion builds the state that r describes, for process me.
@@ -95,6 +106,11 @@ func NewVersion(r Record, me int) (*Version, error) {
 		return nil, fault.Invalidf("%v", err)
 	}
 	v := newVersion(r, l, me)
+	if v.striped() {
+		if v.code, err = codeFor(v.Parity); err != nil {
+			return nil, fault.Invalidf("%v", err)
+		}
+	}
 	return v, v.replay()
 }
 
@@ -106,10 +122,15 @@ func newVersion(r Record, l *layout.Layout, me int) *Version {
 	v.layout, v.copies = l, recovery.NewCopies(l)
 	v.Replicas, v.Domains, v.DomainTolerance, v.Parity = l.Replicas(), l.DomainSpread(), l.DomainTolerance(), l.Parity()
 	v.rangeBytes = l.RangeBlocks() * v.unit
-	v.slotBytes = v.rangeBytes
+	v.slotBytes, v.ranges, v.firstParity = v.rangeBytes, l.Ranges(), math.MaxUint64
+	sums := sumsBytes(v.rangeBytes)
+	if v.striped() {
+		v.firstParity, _ = l.InStripe(0, v.Parity.K)
+		sums *= 2
+	}
 	if r.Checksums {
 		const cacheLine = 64
-		v.slotBytes = (v.rangeBytes + sumsBytes(v.rangeBytes) + cacheLine - 1) / cacheLine * cacheLine
+		v.slotBytes = (v.rangeBytes + sums + cacheLine - 1) / cacheLine * cacheLine
 	}
 	return v
 }
@@ -147,8 +168,13 @@ func (v *Version) Successor(r Record, me int) *Version {
 		return nil
 	}
 	r.Layout = v.Layout
-	return newVersion(r, v.layout, me)
+	next := newVersion(r, v.layout, me)
+	next.code = v.code
+	return next
 }
+
+// Spoilt reports whether the next submit must take nothing over from v, which may be nil.
+func (v *Version) Spoilt() bool { return v != nil && v.spoilt }
 
 // pristine reports whether this rank's slots are as a submit filled them.
 func (v *Version) pristine() bool { return v.stamps != nil && len(v.History) == 0 }
@@ -162,6 +188,31 @@ func (v *Version) InMemory() bool { return v.layout != nil }
 
 // SlotsBytes is the memory that each seat needs for the layout's slots.
 func (v *Version) SlotsBytes() uint64 { return v.layout.Slots() * v.slotBytes }
+
+// Width is how many seats hold each range or stripe, and Tolerance how many of
+// those may be lost.
+func (v *Version) Width() int     { return v.layout.Width() }
+func (v *Version) Tolerance() int { return v.Replicas - 1 + v.Parity.M }
+
+// Cramped reports whether v has parity, and too few seats left for a repair to
+// make its stripes whole.
+func (v *Version) Cramped() bool {
+	seats := 0
+	for _, id := range v.Members {
+		if id != Nobody {
+			seats++
+		}
+	}
+	return v.striped() && seats < v.Width()
+}
+
+// Idle reports whether the layout gives this process nothing to hold.
+func (v *Version) Idle() bool {
+	for range v.copies.Held(v.seat) {
+		return false
+	}
+	return true
+}
 
 // Domain is the failure domain that the layout gave a seat.
 func (v *Version) Domain(seat int) int { return v.layout.Domain(seat) }
@@ -190,7 +241,7 @@ func (v *Version) setMember(seat, id int) {
 	v.Members[seat] = id
 }
 
-// Lost returns the units of the stream that no process holds.
+// Lost returns the units of the stream that no process holds or can rebuild.
 func (v *Version) Lost() []Range { return v.copies.Lost() }
 
 // Holders returns the processes that have a copy of a block of fixed size, and
@@ -210,6 +261,16 @@ func (v *Version) Holders(block uint64) (processes []int, span Range, err error)
 		processes = append(processes, v.Members[c.Rank])
 	}
 	return processes, v.layout.Span(id), nil
+}
+
+// Stripe returns the processes that hold the other ranges of a block's stripe, and
+// how many of those rebuild it. v must have parity, and blocks of fixed size.
+func (v *Version) Stripe(block uint64) (processes []int, need int) {
+	sources, need := v.copies.Stripe(nil, block/v.layout.RangeBlocks(), Nobody)
+	for _, s := range sources {
+		processes = append(processes, v.Members[s.Rank])
+	}
+	return processes, need
 }
 
 // CountBlocks checks a request and returns how many blocks it has.
@@ -242,6 +303,9 @@ func (v *Version) address(c recovery.Copy) uint64 {
 	return address
 }
 
+// slotAddress is where one of the layout's slots starts in every arena.
+func (v *Version) slotAddress(slot uint64) uint64 { return v.address(recovery.Copy{Slot: slot}) }
+
 // held yields the id and place of every range that a process holds.
 func (v *Version) held(process int) iter.Seq2[uint64, recovery.Copy] {
 	return func(yield func(uint64, recovery.Copy) bool) {
@@ -258,8 +322,17 @@ func (v *Version) held(process int) iter.Seq2[uint64, recovery.Copy] {
 	}
 }
 
-// bytesOf is the length of a range; only the last is short.
-func (v *Version) bytesOf(id uint64) uint64 { return min(v.rangeBytes, v.StreamBytes-id*v.rangeBytes) }
+// bytesOf is the length of a range. Only the last is short, and the parity of its
+// stripe if it is the first there. The rest of that stripe is empty.
+func (v *Version) bytesOf(id uint64) uint64 {
+	switch {
+	case id < v.ranges:
+		return min(v.rangeBytes, v.StreamBytes-id*v.rangeBytes)
+	case v.isParity(id):
+		return v.stripeBytes(id)
+	}
+	return 0
+}
 
 // sumsAt is where, in a slot, the checksum of the granule at offset lies.
 func (v *Version) sumsAt(offset uint64) uint64 { return v.rangeBytes + offset/granuleBytes*sumBytes }
@@ -270,6 +343,15 @@ func (v *Version) slot(a *Arena, address uint64) []byte {
 }
 
 // intact reports whether a slot holds a good copy of a range.
-func (v *Version) intact(id uint64, slot []byte) bool {
-	return !v.Checksums || verify(slot[:v.bytesOf(id)], slot[v.rangeBytes:], id*v.rangeBytes, v.ID)
+func (v *Version) intact(id uint64, slot []byte) bool { return v.sound(id, slot, 0, v.bytesOf(id)) }
+
+// sound is intact for the granules from lo to hi.
+func (v *Version) sound(id uint64, slot []byte, lo, hi uint64) bool {
+	switch {
+	case !v.Checksums:
+		return true
+	case v.isParity(id):
+		return v.sealed(id, lo, v.shardOf(id, slot).part(lo, hi), slot[v.sumsAt(lo):])
+	}
+	return verify(slot[lo:hi], slot[v.sumsAt(lo):], id*v.rangeBytes+lo, v.ID)
 }

@@ -47,6 +47,7 @@ func (r *rank) load(store int, number uint64, request []replica.Range, unbounded
 		got      bytes.Buffer
 		err      error
 		excused  = r.anySlow()
+		rebuilt  = s.Stats().Rebuilt
 		streamed = r.random.IntN(8) == 0
 	)
 	if r.Counts[Loads]++; streamed {
@@ -56,6 +57,9 @@ func (r *rank) load(store int, number uint64, request []replica.Range, unbounded
 			got = *bytes.NewBuffer(bytes.Repeat([]byte{0xaa}, int(n)))
 			return got.Bytes(), nil
 		})
+	}
+	if s.Stats().Rebuilt > rebuilt {
+		r.Counts[Rebuilds]++
 	}
 	if r.Log != nil {
 		r.p.Logf("== load %v of version %d of store %d: %v", request, v.summary.Number, store, err)
@@ -75,6 +79,7 @@ func (r *rank) load(store int, number uint64, request []replica.Range, unbounded
 	default:
 		r.failf("a load of version %d of store %d: %v", v.summary.Number, store, err)
 	}
+	r.checkNoneOverlooked(v, request, loss)
 	if !v.matches(got.Bytes(), request, loss.Ranges, streamed) {
 		r.failf("WRONG BYTES in blocks %v of version %d of store %d, with %v lost", request, v.summary.Number, store, loss.Ranges)
 	}
@@ -128,6 +133,26 @@ func (r *rank) checkLoss(v *version, request []replica.Range, loss *replica.Lost
 	for _, run := range loss.Ranges {
 		if !v.mayLose(run) {
 			r.failf("blocks %v of version %d of store %d are reported lost, but some have a good copy", run, v.summary.Number, v.store.index)
+		}
+	}
+}
+
+// checkNoneOverlooked makes a loss list exact: it has all that went with the ranks
+// that this one has recovered from.
+func (r *rank) checkNoneOverlooked(v *version, request []replica.Range, loss *replica.LostError) {
+	gone := func(_ *placement, other *rank) bool { return !slices.Contains(r.team.workers, other.id) }
+	if v.store.config.SpillDir != "" || len(r.remaining(v.members)) == len(v.members) {
+		return
+	}
+	for _, s := range v.spans {
+		if s.doomed = false; !v.bare(s, gone) {
+			continue
+		}
+		for _, run := range request {
+			first, end := max(run.First, s.First), min(run.End(), s.End())
+			if first < end && !covers(loss.Ranges, []replica.Range{{First: first, Count: end - first}}) {
+				r.failf("blocks %v of version %d have gone with their holders, but only %v are reported lost", s.Range, v.summary.Number, loss.Ranges)
+			}
 		}
 	}
 }

@@ -38,6 +38,7 @@ type version struct {
 	flushed bool
 	// adopted says that the job reads it where an earlier one left it.
 	adopted, moved bool
+	moves          uint64 // within the job
 	placement
 	// legacies has every placement that a later job may have to rely on.
 	legacies []placement
@@ -102,9 +103,10 @@ func (r *rank) versionAt(store int, number uint64) *version {
 		r.Counts[Commits]++
 		r.placed(v, v.placement, record.Summary)
 		v.legacies = []placement{v.placement}
-	case v.adopted && !record.Adopted():
+	case v.adopted && !record.Adopted(), !v.adopted && record.Moves > v.moves:
 		r.Counts[Resettled]++
-		v.adopted, v.moved = false, true
+		r.Counts[Narrowed] += int(min(record.Moves, 1))
+		v.adopted, v.moved, v.moves = false, true, record.Moves
 		r.placed(v, v.legacies[len(v.legacies)-1], record.Summary)
 		v.legacies = []placement{v.placement}
 	}

@@ -7,7 +7,9 @@ import (
 
 	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/fabric"
+	"github.com/rmastore/rmastore/internal/protocol"
 	"github.com/rmastore/rmastore/internal/replica"
+	"github.com/rmastore/rmastore/layout"
 )
 
 // A placement is where a version's copies are. It has two opinions on what may be
@@ -18,7 +20,9 @@ type placement struct {
 	founders []fabric.WorldRank // the workers when it was laid out
 	members  []fabric.WorldRank // those when it was last repaired
 	absent   []fabric.WorldRank // who had died by then, perhaps with copies missing
-	// Every block has so many copies, on so many nodes.
+	// Every block has so many copies, on so many nodes. With parity, those are the
+	// deaths and the nodes that a loss takes.
+	parity        layout.Parity
 	copies, nodes int
 	doomed        bool   // some blocks may have had no good copy before
 	spans         []span // nil where holders are not to be had
@@ -27,7 +31,10 @@ type placement struct {
 type span struct {
 	replica.Range
 	holders []fabric.WorldRank
-	doomed  bool
+	// With parity, need of the others in its stripe will do as well.
+	others []fabric.WorldRank
+	need   int
+	doomed bool
 }
 
 // A verdict says whether a rank's copies cannot be relied on.
@@ -57,7 +64,16 @@ func (p *placement) short(unfit verdict) bool {
 
 func (p *placement) bare(s span, unfit verdict) bool {
 	ranks, _ := p.count(s.holders, unfit)
-	return s.doomed || ranks == len(s.holders)
+	others, _ := p.count(s.others, unfit)
+	return s.doomed || ranks == len(s.holders) && (s.need == 0 || len(s.others)-others < s.need)
+}
+
+// copies is how many deaths it takes to lose a span.
+func (s span) copies() int {
+	if s.need == 0 {
+		return len(slices.Compact(slices.Sorted(slices.Values(s.holders))))
+	}
+	return len(s.holders) + max(len(s.others)-s.need+1, 0)
 }
 
 // endangered reports whether any block may have no good copy.
@@ -74,8 +90,31 @@ func (v *version) mayLose(run replica.Range) bool {
 // promise is what is known of a placement on today's workers before it is made.
 func (r *rank) promise(s *storeModel) placement {
 	workers := r.team.workers
-	copies := min(cmp.Or(s.config.Replicas, defaults.Replicas), len(workers))
-	return placement{job: r.job, founders: workers, members: workers, copies: copies}
+	config := fit(s.config, len(workers))
+	p := placement{job: r.job, founders: workers, members: workers, copies: min(cmp.Or(config.Replicas, defaults.Replicas), len(workers))}
+	if config.Parity.K > 0 {
+		p.copies = config.Parity.M + 1
+	}
+	if config.Parity.K > 1 {
+		p.parity = config.Parity
+	}
+	return p
+}
+
+// fit cuts the copies or the stripes of a store down to so many workers.
+func fit(config protocol.Config, workers int) protocol.Config {
+	config.Replicas = min(config.Replicas, workers)
+	for code := &config.Parity; code.K+code.M > workers; {
+		switch {
+		case code.K > 1:
+			code.K--
+		case code.M > 1:
+			code.M--
+		default:
+			config.Replicas, *code = 1, layout.Parity{}
+		}
+	}
+	return config
 }
 
 func (j *job) dead() (ids []fabric.WorldRank) {
@@ -89,11 +128,11 @@ func (j *job) dead() (ids []fabric.WorldRank) {
 
 // placed completes a promise, when the first rank has seen it kept.
 func (r *rank) placed(v *version, promise placement, summary replica.Summary) {
-	if summary.Replicas != promise.copies {
-		r.failf("version %+v should have %d copies", summary, promise.copies)
+	if summary.Replicas+summary.Parity.M != promise.copies || summary.Parity != promise.parity {
+		r.failf("version %+v should have %d copies, or parity %q", summary, promise.copies, promise.parity)
 	}
 	v.summary, v.placement = summary, promise
-	v.nodes, v.absent = summary.Domains, r.dead()
+	v.nodes, v.absent = summary.DomainTolerance+1, r.dead()
 	// A recovery may have passed since, and struck the dead off the lists.
 	gone, _ := v.count(v.members, unreadable)
 	v.spans = r.holders(v, v.copies-gone, nil)
@@ -111,11 +150,23 @@ func (r *rank) holders(v *version, copies int, before []span) (spans []span) {
 		if err != nil || run.First != block || run.Count == 0 {
 			r.failf("block %d is placed with %v: %v", block, run, err)
 		}
-		doomed := before != nil && v.bare(before[len(spans)], unreadable)
-		if distinct := slices.Compact(slices.Sorted(slices.Values(holders))); len(distinct) < copies && !doomed {
-			r.failf("blocks %v of version %d are held by %v, and should have %d copies", run, v.summary.Number, holders, copies)
+		here := span{Range: run, holders: holders, doomed: before != nil && v.bare(before[len(spans)], unreadable)}
+		if v.summary.Parity.K > 0 {
+			_ = s.Read(func(reader replica.Reader) error { // Holders has found the version
+				var others []int
+				others, here.need = reader.Version.Stripe(block)
+				for _, id := range others {
+					here.others = append(here.others, r.first.processes()[id])
+				}
+				return nil
+			})
 		}
-		spans = append(spans, span{run, holders, doomed})
+		stripe := slices.Concat(here.holders, here.others)
+		shared := !v.adopted && len(slices.Compact(slices.Sorted(slices.Values(stripe)))) < len(stripe)
+		if here.copies() < copies && !here.doomed || shared {
+			r.failf("blocks %v of version %d are held by %v and %v, and should have %d copies", run, v.summary.Number, holders, here.others, copies)
+		}
+		spans = append(spans, here)
 	}
 	return spans
 }
@@ -123,7 +174,7 @@ func (r *rank) holders(v *version, copies int, before []span) (spans []span) {
 func (r *rank) repair(ctx context.Context, allowed []error) (trouble bool, err error) {
 	once(r.point(), func() bool {
 		for _, v := range r.kept() {
-			if v.adopted {
+			if v.adopted || len(r.remaining(v.founders)) < v.parity.K+v.parity.M {
 				v.legacies = append(v.legacies, r.promise(v.store))
 			}
 		}
@@ -153,14 +204,25 @@ func (r *rank) repaired() bool {
 		if v.adopted && (!v.endangered(unreadable) || v.onDisk()) {
 			r.failf("version %d is still where the job before left it", v.summary.Number)
 		}
-		founders := slices.DeleteFunc(slices.Clone(v.founders), func(id fabric.WorldRank) bool { return !slices.Contains(r.team.workers, id) })
 		if v.adopted || v.summary.Replicas == 0 || slices.Equal(v.members, r.team.workers) {
 			continue
 		}
-		copies := min(v.summary.Replicas, len(founders))
+		copies := min(v.summary.Replicas, len(r.remaining(v.founders)))
+		if v.parity.K > 0 { // its stripes are whole again, unless one was past that
+			if copies = v.parity.M + 1; v.short(unreadable) {
+				copies = 0
+			}
+		}
 		v.spans = r.holders(v, copies, v.spans)
 		v.doomed = v.short(unreadable)
 		v.members, v.absent, v.copies, v.nodes = r.team.workers, r.dead(), copies, 0
 	}
 	return true
 }
+
+// remaining returns those of ids that are still workers.
+func (r *rank) remaining(ids []fabric.WorldRank) []fabric.WorldRank {
+	return slices.DeleteFunc(slices.Clone(ids), func(id fabric.WorldRank) bool { return !slices.Contains(r.team.workers, id) })
+}
+
+func (t *team) processes() []fabric.WorldRank { return slices.Concat(t.workers, t.spares) }

@@ -18,7 +18,7 @@ import (
 type Plan struct {
 	Seed uint64
 	// Stores configures the store that Open makes, and then its siblings. Any
-	// SpillDir stands for a new directory. Replicas is cut to the number of workers.
+	// SpillDir stands for a new directory. Replicas and Parity are cut to the number of workers.
 	Stores []protocol.Config
 	// Resident names the job, which turns resident copies on.
 	Resident bool

@@ -15,6 +15,8 @@ type dice struct {
 	*rand.Rand
 	// scale multiplies sizes, so that a few histories take the paths of large loads.
 	scale int
+	// parity gives the first store that, and the job more ranks.
+	parity bool
 }
 
 func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
@@ -22,8 +24,11 @@ func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
 func pick[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
 
 // Random returns the plan that a seed stands for: any options, calls and faults.
-func Random(seed uint64) Plan {
-	d := dice{rand.New(rand.NewPCG(seed, 0x706c616e)), 1}
+// Odd seeds have parity.
+func Random(seed uint64) Plan { return randomPlan(seed, seed%2 == 1) }
+
+func randomPlan(seed uint64, parity bool) Plan {
+	d := dice{rand.New(rand.NewPCG(seed, 0x706c616e)), 1, parity}
 	if d.oneIn(40) {
 		d.scale = 35
 	}
@@ -31,6 +36,12 @@ func Random(seed uint64) Plan {
 	spills := d.oneIn(5)
 	for range pick(d, 1, 1, 2) {
 		plan.Stores = append(plan.Stores, d.config(spills))
+	}
+	for i := range plan.Stores {
+		if parity && (i == 0 || d.oneIn(2)) {
+			plan.Stores[i].Replicas = 0
+			plan.Stores[i].Parity = pick(d, []layout.Parity{{K: 2, M: 1}, {K: 3, M: 1}, {K: 2, M: 2}, {K: 3, M: 2}, {K: 4, M: 2}, {K: 4, M: 2}, {K: 2, M: 3}, {K: 1, M: 1}}...)
+		}
 	}
 	traits := d.traits()
 	if d.oneIn(4) {
@@ -52,6 +63,9 @@ func Random(seed uint64) Plan {
 // nodes places ranks. A restart mostly has a rank on each node that is left.
 func (d dice) nodes(plan Plan) (nodes, lost []int) {
 	ranks, count := pick(d, 1, 2, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7), 1+d.IntN(5)
+	if d.parity {
+		ranks, count = ranks+d.IntN(3), count+d.IntN(4)
+	}
 	if len(plan.Launches) > 0 {
 		for _, node := range slices.Compact(slices.Sorted(slices.Values(plan.Launches[len(plan.Launches)-1].Nodes))) {
 			if d.oneIn(5) {

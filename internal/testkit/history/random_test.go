@@ -71,14 +71,14 @@ func TestRandomHistories(t *testing.T) {
 		}
 	}
 	if *histories >= 1000 {
-		sum.require(t, Deaths, Commits, Recoveries, Promotions, Loads, Losses, Mended, Restores, Adoptions, Dues, Unseen, Resettled, Finished)
+		sum.require(t, Deaths, Commits, Recoveries, Promotions, Loads, Losses, Mended, Restores, Adoptions, Dues, Unseen, Resettled, Rebuilds, Narrowed, Finished)
 	}
 }
 
 // These are too rare for the short run to meet.
 func TestHistoriesThatFoundFaults(t *testing.T) {
 	for _, seed := range []uint64{6432, 7845, 18721, 35031, 39858, 41247, 90925} {
-		check(t, Random(seed), Options{})
+		check(t, randomPlan(seed, false), Options{})
 	}
 }
 

@@ -123,7 +123,7 @@ func (r *rank) open(comm fabric.Comm) {
 		config := r.stores[0].config
 		config.Spares, config.Timeout = min(r.Spares, comm.Size()-1), getLimit
 		workers := comm.Size() - config.Spares
-		config.Replicas = min(config.Replicas, workers)
+		config = r.fit(config, workers)
 		store, err := protocol.Open(host{r.p, r}, comm, config)
 		// A store is known by its ranks, and by how many were opened on them before.
 		r.comm = comm
@@ -145,11 +145,17 @@ func (r *rank) open(comm fabric.Comm) {
 	}
 }
 
+// fit leaves a named store to cope with too few workers by itself.
+func (r *rank) fit(config protocol.Config, workers int) protocol.Config {
+	if r.stores[0].config.Resident != "" {
+		return config
+	}
+	return fit(config, workers)
+}
+
 func (r *rank) opened(all fabric.Comm, workers int) {
 	for _, s := range r.stores[1:] {
-		config := s.config
-		config.Replicas = min(config.Replicas, workers)
-		sibling, err := r.store().Sibling(config)
+		sibling, err := r.store().Sibling(r.fit(s.config, workers))
 		if err != nil {
 			r.failf("%v", err)
 		}

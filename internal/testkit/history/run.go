@@ -56,6 +56,8 @@ const (
 	Restores    Event = "restores from a spill"
 	Adoptions   Event = "restores from memory"
 	Resettled   Event = "restored versions placed anew"
+	Rebuilds    Event = "loads that rebuilt from parity"
+	Narrowed    Event = "versions placed anew on too few ranks for their stripes"
 	Dues        Event = "restores that had to succeed"
 	Unseen      Event = "restores of a version whose submit had not returned"
 	Resolutions Event = "submits committed by a recovery"

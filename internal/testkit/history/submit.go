@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rmastore/rmastore/internal/base/fault"
@@ -174,6 +175,10 @@ func (r *rank) submit(ctx context.Context, op Op, allowed []error) (trouble bool
 			}
 			r.pending = nil
 		}
+	}
+	// Parity cannot be built on bytes that are good nowhere.
+	if err != nil && r.rotten && before != nil && before.parity.K > 0 && before.short(unreadable) && strings.Contains(err.Error(), "get no parity") {
+		allowed = append(allowed, err)
 	}
 	trouble = r.outcome(err, allowed...)
 	switch {
