@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/rmastore/rmastore/internal/base/quirk"
 	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/launch/agent"
 	"github.com/rmastore/rmastore/internal/launch/hosts"
@@ -43,8 +44,12 @@ func (a *attempt) command() (*exec.Cmd, error) {
 
 	covered := a.covered()
 	where := site{local: covered && job.local(), machine: thisMachine(), slots: hosts.Slots(a.hosts)}
+	var abandoned string
 	if covered {
-		where.scratch = setup.Scratch
+		where.scratch, where.sessions = setup.Scratch, setup.Scratch
+	} else if a.launcher.Kind == OpenMPI && a.launcher.MPI.Needs(quirk.StaleSession) {
+		// A daemon makes it where no agent has, and leaves it there empty.
+		where.sessions, abandoned = setup.Scratch, strings.TrimSuffix(setup.Scratch, setup.Run)
 	}
 	job.Env = append(job.Env, ScratchVariable+"="+where.scratch)
 	if a.placement != nil && (!job.local() || a.launcher.Kind == Other) {
@@ -63,7 +68,7 @@ func (a *attempt) command() (*exec.Cmd, error) {
 		phases = filepath.Join(setup.Scratch, agent.PhaseFIFO)
 	}
 	script := watcher{
-		mark: a.ledger.mark, fifo: filepath.Join(setup.Scratch, agent.FIFO), expected: covered,
+		mark: a.ledger.mark, fifo: filepath.Join(setup.Scratch, agent.FIFO), expected: covered, abandoned: abandoned,
 		linger: a.launcher.Kind == OpenMPI && a.launcher.Major >= 5, hold: job.OnDeath == Restart, phases: phases, program: job.Program,
 	}.script()
 	switch a.launcher.Kind {

@@ -28,13 +28,13 @@ var watcherScript string
 type watcher struct {
 	mark, fifo             string
 	expected, linger, hold bool
-	phases                 string
+	phases, abandoned      string
 	program                []string
 }
 
 func (w watcher) script() string {
-	return fmt.Sprintf("mark=%s fifo=%s expected=%t linger=%t hold=%t marks_fifo=%s; set -- %s\n%s",
-		quote(w.mark), quote(w.fifo), w.expected, w.linger, w.hold, quote(w.phases), quote(w.program...), watcherScript)
+	return fmt.Sprintf("mark=%s fifo=%s expected=%t linger=%t hold=%t marks_fifo=%s abandoned=%s; set -- %s\n%s",
+		quote(w.mark), quote(w.fifo), w.expected, w.linger, w.hold, quote(w.phases), quote(w.abandoned), quote(w.program...), watcherScript)
 }
 
 // watcherCommand is what the launcher starts. The script and the program's

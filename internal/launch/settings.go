@@ -32,6 +32,8 @@ type site struct {
 	// scratch is a directory that is removed after the job. It is empty unless
 	// every host has it.
 	scratch string
+	// sessions is where Open MPI 5's daemons keep their files, if not in their usual place.
+	sessions string
 	// placement is nil if that is the launcher's business. Otherwise hostfile holds it.
 	placement []Host
 	hostfile  string
@@ -308,7 +310,8 @@ func (s *settings) openMPI5() {
 	if s.oversubscribe() {
 		s.prteMCA("rmaps_default_mapping_policy", ":oversubscribe")
 	}
-	if s.scratch != "" {
-		s.prteMCA("prte_tmpdir_base", s.scratch)
+	// PRRTE refuses to start with this and either of those.
+	if s.sessions != "" && !s.job.setsMCA("prte_local_tmpdir_base") && !s.job.setsMCA("prte_remote_tmpdir_base") {
+		s.prteMCA("prte_tmpdir_base", s.sessions)
 	}
 }

@@ -50,20 +50,21 @@ func TestCommandLine(t *testing.T) {
 		"nodes":            {ompi4, Job{LauncherArgs: hosts, Env: []string{"A=b"}}, machine{}, []string{"osc sm,pt2pt", "-x A ", "-x UCX_DEBUG_SIGNO"}, []string{" lo ", "--mca btl ", "pml", "backing"}},
 		"nodes with RDMA":  {ompi4, Job{LauncherArgs: hosts}, machine{rdma: true}, nil, []string{"osc", "pml"}},
 		"Slurm":            {ompi4, Job{Env: []string{"SLURM_JOB_ID=1", "SLURM_JOB_NUM_NODES=2"}}, machine{}, nil, []string{" lo "}},
-		"ULFM":             {ompi5, Job{Transport: TCP}, machine{}, []string{"--with-ft ulfm", "async_mpi_finalize 1", "coll ^han", "UCX_TLS=^cma"}, []string{"pt2pt", "enable-recovery"}},
+		"ULFM":             {ompi5, Job{Transport: TCP}, machine{}, []string{"--with-ft ulfm", "async_mpi_finalize 1", "coll ^han", "prte_tmpdir_base /scratch", "UCX_TLS=^cma"}, []string{"pt2pt", "enable-recovery"}},
 		"no ULFM":          {Launcher{Kind: OpenMPI, Major: 5}, Job{}, machine{}, nil, []string{"--with-ft"}},
 		"MPICH":            {hydra, Job{Transport: TCP}, machine{root: true}, []string{"UCX_TLS=self,tcp", "UCX_NET_DEVICES=lo"}, []string{"--mca", "as-root"}},
 
 		"user's argument":    {ompi4, Job{Transport: TCP, LauncherArgs: []string{"-mca", "osc", "ucx", "-bind-to", "core"}}, machine{}, []string{"osc ucx"}, []string{"pt2pt", "bind-to none"}},
 		"user's environment": {ompi5, Job{Env: []string{"OMPI_MCA_btl=tcp,self", "UCX_DEBUG_SIGNO=1"}}, machine{}, nil, []string{"--mca btl ", "SIGNO=0"}},
 		"user's file":        {ompi4, Job{Env: []string{"HOME=" + home}}, machine{}, []string{"--mca pml ob1"}, []string{"--mca osc ", "btl_tcp_if_include"}},
+		"user's directory":   {ompi5, Job{Env: []string{"PRTE_MCA_prte_local_tmpdir_base=/t"}}, machine{}, nil, []string{"--prtemca prte_tmpdir_base"}},
 		"user's export":      {hydra, Job{LauncherArgs: []string{"-genv", "UCX_TLS", "rc"}}, machine{}, nil, []string{"UCX_TLS="}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			c.job.Ranks = 4
 			where := site{machine: c.machine, local: c.job.local()}
 			if where.local {
-				where.scratch = "/scratch"
+				where.scratch, where.sessions = "/scratch", "/scratch"
 			}
 			args, env := commandLine(c.launcher, Library{}, c.job, where)
 			line := strings.Join(append(env, args...), " ")

@@ -6,6 +6,7 @@
 #   linger    true if the launcher drops the last output of a rank that has gone
 #   hold      true if Run, and not the launcher, is to end the job after a failure
 #   marks_fifo  where a tracer without probes listens; empty unless the job is traced
+#   abandoned   how the paths of earlier runs' directories begin, if no agent removes them
 unset RMASTORE_WATCHER
 export RMASTORE_MARK="$mark"
 rank=${OMPI_COMM_WORLD_RANK:-${PMIX_RANK:-${PMI_RANK:-${PMI_ID:-${PALS_RANKID:-${ALPS_APP_PE:-$FLUX_TASK_RANK}}}}}}
@@ -35,6 +36,10 @@ trap stopped=yes HUP INT TERM
 [ -z "${PMI_RANK:-}" ] || [ -z "${MPI_LOCALNRANKS:-}" ] || trap '' USR1
 
 report start "$rank" $$
+if [ -n "$abandoned" ] && [ ! -p "$fifo" ] && [ "${OMPI_COMM_WORLD_LOCAL_RANK:-}" = 0 ]; then
+	# One that is younger may be about to be used.
+	command -p find "$abandoned"* -maxdepth 0 -type d -empty -mmin +1 -delete 2>/dev/null
+fi
 if [ -n "$marks_fifo" ] && [ -p "$fifo" ]; then
 	export RMASTORE_PHASES="$rank $marks_fifo"
 	kill -STOP $$ # until the agent's tracer follows this shell

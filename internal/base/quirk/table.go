@@ -11,6 +11,8 @@ const (
 	SIGPIPE        Name = "sigpipe"
 	TCPCrash       Name = "tcp-crash"
 	RevokeCrash    Name = "revoke-crash"
+	LooseBuffers   Name = "loose-buffers"
+	DeadRetry      Name = "dead-retry"
 	TCPFragments   Name = "tcp-fragments"
 	StuckTurn      Name = "stuck-turn"
 	WindowFile     Name = "window-file"
@@ -20,6 +22,7 @@ const (
 	UCXThreads     Name = "ucx-threads"
 	Pt2ptThreads   Name = "pt2pt-threads"
 	FinalizeHangs  Name = "finalize-hangs"
+	StaleSession   Name = "stale-session"
 	UCXCMA         Name = "ucx-cma"
 	ULFMTransports Name = "ulfm-transports"
 	HydraSignal    Name = "hydra-signal"
@@ -109,6 +112,22 @@ var Table = []Quirk{
 		Upstream: ompi + "blob/v5.0.10/ompi/communicator/ft/comm_ft_revoke.c",
 	},
 	{
+		Name:     LooseBuffers,
+		In:       openMPI5,
+		Probe:    "ULFM is on, and a request is laid out as in 5.0",
+		Problem:  "A blocking collective that fails leaves its messages between living ranks under way. They land in freed memory or in the program's buffer, which corrupts the heap, or breaks a connection so that living ranks count as dead.",
+		Remedy:   "Freeing a request of such a collective waits for its message.",
+		Upstream: ompi + "blob/v5.0.7/ompi/mca/coll/base/coll_base_util.c",
+	},
+	{
+		Name:     DeadRetry,
+		In:       openMPI5,
+		Probe:    "ULFM is on, and btl tcp is in use",
+		Problem:  "A long message whose peer has died stays queued for another try after its request has ended. The rank's next send to anyone spins on it, and all others wait for that rank.",
+		Remedy:   "What btl tcp refuses of such a message counts as sent and lost, so nothing is queued.",
+		Upstream: ompi + "blob/v5.0.7/ompi/mca/pml/ob1/pml_ob1_recvreq.c",
+	},
+	{
 		Name:     TCPFragments,
 		In:       openMPI5,
 		Probe:    "osc rdma serves the window, and btl tcp is loaded",
@@ -176,6 +195,13 @@ var Table = []Quirk{
 		Problem:  "MPI_Finalize may wait for the dead for ever, or abort on a window that could not be freed.",
 		Remedy:   "The survivors deliver their last messages, and exit without it.",
 		Upstream: ompi + "blob/v5.0.10/ompi/runtime/ompi_mpi_finalize.c",
+	},
+	{
+		Name:     StaleSession,
+		In:       []Span{{Family: OpenMPI, From: Version{5}, Before: Version{5, 0, 8}}},
+		Problem:  "A daemon names its directory after its process id, and with PMIx 5.0.5 or later exits if a daemon that was killed has left one of that name. mpirun then says that it has lost communication.",
+		Remedy:   "The launcher puts these directories under one that is named after the run, also on hosts that have no agent.",
+		Upstream: "https://github.com/openpmix/prrte/commit/01b378ac31",
 	},
 	{
 		Name:    UCXCMA,
