@@ -19,9 +19,6 @@
 #include "guard.h"
 #include "quirks.h"
 
-// The callback's fourth argument: OPAL_ERR_UNREACH.
-enum { UNREACHABLE = -12 };
-
 static struct sigaction before;
 
 static bool in_open_mpi(uintptr_t code) {
@@ -30,16 +27,17 @@ static bool in_open_mpi(uintptr_t code) {
            (strstr(place.dli_fname, "libopen-pal") || strstr(place.dli_fname, "mca_btl_tcp"));
 }
 
+// The callback is known by its fourth argument.
 static bool return_from_null_callback(mcontext_t *machine) {
 #if defined(__x86_64__)
     greg_t *r = machine->gregs;
-    if (r[REG_RIP] != 0 || (int)r[REG_RCX] != UNREACHABLE || !in_open_mpi(*(uintptr_t *)r[REG_RSP])) return false;
+    if (r[REG_RIP] != 0 || (int)r[REG_RCX] != RMA_OPAL_UNREACHABLE || !in_open_mpi(*(uintptr_t *)r[REG_RSP])) return false;
     r[REG_RIP] = *(greg_t *)r[REG_RSP];
     r[REG_RSP] += sizeof(greg_t);
     return true;
 #elif defined(__aarch64__)
     enum { LINK_REGISTER = 30 };
-    if (machine->pc != 0 || (int)machine->regs[3] != UNREACHABLE || !in_open_mpi(machine->regs[LINK_REGISTER])) return false;
+    if (machine->pc != 0 || (int)machine->regs[3] != RMA_OPAL_UNREACHABLE || !in_open_mpi(machine->regs[LINK_REGISTER])) return false;
     machine->pc = machine->regs[LINK_REGISTER];
     return true;
 #else

@@ -22,6 +22,16 @@ static void *parameter(const char *name) {
     return find && get && find(name, &index) == 0 && get(index, &place, NULL, NULL) == 0 ? place : NULL;
 }
 
+size_t rma_class_bytes(const char *name) {
+    const struct { // opal_class_t
+        void *name, *parent, *construct, *destruct;
+        int initialized, depth;
+        void *constructors, *destructors;
+        size_t bytes;
+    } *class = dlsym(RTLD_DEFAULT, name);
+    return class && class->bytes <= 1024 ? class->bytes : 0;
+}
+
 static pthread_mutex_t han_mutex = PTHREAD_MUTEX_INITIALIZER;
 static int *han_priority, usual_han_priority, han_suspensions;
 

@@ -54,6 +54,8 @@ func chooseWorkarounds() error {
 		sigpipe:        needs(quirk.SIGPIPE),
 		tcp_crash:      needs(quirk.TCPCrash),
 		revoke_crash:   needs(quirk.RevokeCrash),
+		loose_buffers:  needs(quirk.LooseBuffers),
+		dead_retry:     needs(quirk.DeadRetry),
 		tcp_fragments:  needs(quirk.TCPFragments),
 		stuck_turn:     needs(quirk.StuckTurn),
 		window_file:    needs(quirk.WindowFile),
