@@ -76,7 +76,10 @@ func (s *Store) Await(ctx context.Context) (Change, error) {
 // is collective, and follows Recover. New holders fetch only the lost bytes;
 // surviving copies stay where they are. Blocks with no copy left stay lost.
 //
-// If it fails, nothing has changed.
+// A restored version is placed anew on today's workers, and so is one with parity
+// that has fewer than K+M ranks left. Meanwhile it takes its memory twice.
+//
+// If it fails, every version has at least the copies that it had.
 func (s *Store) Repair(ctx context.Context) error {
 	phase.Begin(phase.Repair)
 	defer phase.End(phase.Repair)

@@ -15,6 +15,7 @@ func TestSoftRoCE(t *testing.T) {
 		"corrupt copies":   TestCorruptCopies,
 		"landings":         TestRotIsFoundInEveryPartOfALanding,
 		"rot and changes":  TestIncrementalSubmitDoesNotBlessRot,
+		"parity":           TestParityMendsRot,
 		"siblings":         TestOneRecoveryServesSiblings,
 		"dead holder":      TestLoadMovesOnFromAHolderThatHasJustDied,
 	} {

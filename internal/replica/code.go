@@ -155,7 +155,7 @@ type bench struct{ memory, rest []byte }
 // reset makes room for so many bytes, and ends the life of all that was taken.
 func (b *bench) reset(bytes uint64) {
 	if uint64(len(b.memory)) < bytes {
-		b.memory = make([]byte, bytes)
+		b.memory = make([]byte, bytes+bytes/2) // what is never touched takes no memory
 	}
 	b.rest = b.memory
 }

@@ -116,6 +116,7 @@ func TestTruncatedLegacyIsRefused(t *testing.T) {
 func FuzzLegacy(f *testing.F) {
 	f.Add(sampleLegacy(layout.Permuted).encode())
 	f.Add(sampleLegacy(layout.Plain).encode())
+	f.Add(stripedLegacy().encode())
 	f.Fuzz(func(t *testing.T, record []byte) {
 		_, v, err := DecodeLegacy(record)
 		if err != nil {

@@ -8,6 +8,30 @@ import (
 	"github.com/rmastore/rmastore/recovery"
 )
 
+// rebuildBytes is how much of a range is rebuilt at a time.
+func (v *Version) rebuildBytes() uint64 {
+	const inAll = 2 << 20
+	return min(pieceBytes, inAll/uint64(v.Width()+1)/granuleBytes*granuleBytes)
+}
+
+// prepare takes the memory for rebuilding v now, since the first rebuild is the one
+// after a death.
+func (s *Site) prepare(v *Version) {
+	if !v.striped() {
+		return
+	}
+	b := &s.loader.inputs
+	if bytes := inputBytes(v.Width(), min(v.rangeBytes, v.rebuildBytes())); uint64(len(b.memory)) < bytes {
+		b.reset(bytes)
+		clear(b.take(bytes))
+	}
+}
+
+// inputBytes is the memory for rebuilding so many bytes in a stripe of that width.
+func inputBytes(width int, bytes uint64) uint64 {
+	return uint64(width+1) * (bytes + 2*sumsBytes(bytes))
+}
+
 // A rebuild computes what a search lacks from the same granules of the other
 // ranges in its stripe.
 type rebuild struct {
@@ -24,6 +48,7 @@ type input struct {
 	recovery.Source
 	shard
 	checks []byte // if it is parity
+	memory []byte // of those three, in the order of a slot
 	blamed bool
 }
 
@@ -39,10 +64,10 @@ func (f *fetcher) fromStripe(s *search) error {
 	_, r.place = v.layout.Stripe(s.id)
 	r.start, r.end = wholeGranules(s.missing[0].First-base, s.missing[len(s.missing)-1].End()-base, v.stripeBytes(s.id))
 	bytes := r.end - r.start
-	f.inputs.reset(uint64(len(sources)+2) * (bytes + 2*sumsBytes(bytes)))
+	f.inputs.reset(inputBytes(v.Width(), bytes))
 	inputs := make([]input, len(sources))
 	for i, source := range sources {
-		inputs[i] = input{Source: source, shard: f.inputs.shard(v, bytes), checks: f.inputs.take(sumsBytes(bytes))}
+		inputs[i] = f.newInput(source, bytes)
 	}
 	if r.out = f.inputs.shard(v, bytes); need < v.Parity.K {
 		r.zeros = f.inputs.shard(v, bytes)
@@ -64,6 +89,18 @@ func (f *fetcher) fromStripe(s *search) error {
 	return r.oneByOne(inputs[:read], inputs[read:])
 }
 
+func (f *fetcher) newInput(source recovery.Source, bytes uint64) input {
+	in, memory := input{Source: source}, f.inputs.rest
+	if in.data = f.inputs.take(bytes); f.v.Checksums {
+		if f.v.isParity(source.Range) {
+			in.checks = f.inputs.take(sumsBytes(bytes))
+		}
+		in.sums = f.inputs.take(sumsBytes(bytes))
+	}
+	in.memory = memory[:len(memory)-len(f.inputs.rest)]
+	return in
+}
+
 func (r *rebuild) stalledLast(inputs []input) {
 	slices.SortStableFunc(inputs, func(a, b input) int { return cmp.Compare(r.cost(a.Copy), r.cost(b.Copy)) })
 }
@@ -82,6 +119,10 @@ func (r *rebuild) readAll(inputs []input) (bool, error) {
 			}
 		}
 		bytes := v.bytesWithin(in.Range, r.start, r.end)
+		if bytes == v.rangeBytes {
+			get(in.memory, 0)
+			continue
+		}
 		in.pad(bytes)
 		switch get(in.data[:bytes], r.start); {
 		case !v.Checksums:

@@ -31,6 +31,9 @@ func (f *fetcher) salvage(dst []byte, offset uint64) error {
 		if v.layout != nil {
 			lo := offset % v.rangeBytes
 			n = min(n, v.rangeBytes-lo, pieceBytes-lo%granuleBytes)
+			if v.striped() {
+				n = min(n, v.rebuildBytes()-lo%granuleBytes)
+			}
 			s = v.newSearch(dst[:n], offset)
 			if err := f.fromMemory(&s); err != nil {
 				return err

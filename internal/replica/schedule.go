@@ -27,6 +27,8 @@ type schedule struct {
 	// a send and a receive, and comes first.
 	links []link
 	joins []join
+	// bundled says that some rank has rows that travel in bundles.
+	bundled bool
 	// parity and gathered are for encoding one stripe.
 	parity, gathered bench
 	// See staging.
@@ -68,8 +70,7 @@ func (v *Version) parcelsIn(s *segment, id, before uint64, yield func(parcel)) {
 		first := s.start(row)
 		lo, hi := max(first, start), min(first+s.bytes, end)
 		p := parcel{id: id, lo: lo - start, hi: hi - start, rows: 1, row: row, skip: lo - first, at: before + row*s.bytes + lo - first}
-		// Rows too short for a checksum of their own are too short for a message.
-		if s.rows > 1 && s.bytes < granuleBytes && hi-lo == s.bytes {
+		if s.bundled() && hi-lo == s.bytes {
 			p.rows, p.stride = min(s.rows-row, (end-hi)/s.stride+1), s.stride
 		}
 		if stripe := uint64(v.Parity.K) * v.rangeBytes; stripe > 0 {
@@ -79,6 +80,10 @@ func (v *Version) parcelsIn(s *segment, id, before uint64, yield func(parcel)) {
 		row += p.rows
 	}
 }
+
+// bundled reports whether its rows are too short for a checksum of their own, and so
+// for a message.
+func (s *segment) bundled() bool { return s.rows > 1 && s.bytes < granuleBytes }
 
 func (s *segment) start(row uint64) uint64 { return s.offset + row*s.stride }
 
@@ -129,6 +134,7 @@ func (d *Decomposition) scheduleFor(v *Version, roundBytes uint64) *schedule {
 			finishSender()
 			sender = rank
 		}
+		plan.bundled = plan.bundled || s.bundled()
 		if rank == v.seat {
 			plan.addSends(v, s, before)
 		}

@@ -67,6 +67,7 @@ const (
 // NewTransfer returns the transfer that fills v. With detect, it hashes what
 // this rank submits, to find what has changed.
 func NewTransfer(site *Site, v *Version, d *Decomposition, detect bool) *Transfer {
+	site.prepare(v)
 	return &Transfer{site: site, version: v, plan: d.scheduleFor(v, site.roundBytes()), detect: detect}
 }
 

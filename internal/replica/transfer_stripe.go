@@ -149,6 +149,9 @@ func (t *Transfer) encode(first int) error {
 func (t *Transfer) stagedRounds() (rounds []round) {
 	code := t.version.Parity
 	span := t.site.roundBytes() * uint64(code.K) / uint64(max(code.K, code.M))
+	if t.plan.bundled { // they take a buffer at both ends
+		span /= 2
+	}
 	staged := slices.DeleteFunc(slices.Clone(t.plan.order), func(i int) bool { return t.loads[i].route != byRound })
 	number := func(i int) uint64 {
 		p, _ := t.plan.parcel(i)

@@ -141,7 +141,7 @@ func (r *rank) checkLoss(v *version, request []replica.Range, loss *replica.Lost
 // that this one has recovered from.
 func (r *rank) checkNoneOverlooked(v *version, request []replica.Range, loss *replica.LostError) {
 	gone := func(_ *placement, other *rank) bool { return !slices.Contains(r.team.workers, other.id) }
-	if v.store.config.SpillDir != "" || len(r.remaining(v.members)) == len(v.members) {
+	if v.unsure || v.store.config.SpillDir != "" || len(r.remaining(v.members)) == len(v.members) {
 		return
 	}
 	for _, s := range v.spans {

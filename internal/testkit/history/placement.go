@@ -25,6 +25,7 @@ type placement struct {
 	parity        layout.Parity
 	copies, nodes int
 	doomed        bool   // some blocks may have had no good copy before
+	unsure        bool   // a repair that failed may have added holders
 	spans         []span // nil where holders are not to be had
 }
 
@@ -181,7 +182,9 @@ func (r *rank) repair(ctx context.Context, allowed []error) (trouble bool, err e
 		return true
 	})
 	err = r.store().Repair(ctx)
-	r.kept() // which notes any version that was placed anew before a failure
+	for _, v := range r.kept() { // which notes any that was placed anew before a failure
+		v.unsure = v.unsure || err != nil
+	}
 	if trouble = r.outcome(err, allowed...); err != nil {
 		return trouble, err
 	}
