@@ -40,9 +40,9 @@ func newDrillCommand() *cobra.Command {
 		Use:   "drill FILE",
 		Short: "Store a file over ranks, kill some of them, recover it and verify it",
 		Long: `Drill stores FILE in the memory of MPI ranks, kills the ranks in --kill with
-SIGKILL, and loads their blocks from the other copies. It then reads the whole
-file back from memory, and compares it with digests taken at the start. FILE is
-read only once, for the submit.
+SIGKILL, and loads their blocks from the other copies, or rebuilds them from
+parity. It then reads the whole file back from memory, and compares it with
+digests taken at the start. FILE is read only once, for the submit.
 
 On Open MPI 5 the survivors detect the deaths, and go on. Open MPI 4.1 reports
 none, so there they are told who died. On other MPIs, and when a node dies, the
@@ -51,6 +51,7 @@ job is restarted, and adopts the copies left in the nodes' memory.
 If some part has no copy left, drill lists the ranges, writes nothing and exits
 with status 1.`,
 		Example: `  rmastore drill data.bin --ranks 8 --replicas 4 --kill 0,5 --out recovered.bin
+  rmastore drill data.bin --ranks 8 --parity 4+2 --kill 0,5
   rmastore drill data.bin --ranks 16 --replicas 2 --kill 1-15 --one-by-one
   rmastore drill data.bin --ranks 8 --replicas 2 --ranks-per-domain 4 --kill 0-3
   rmastore drill data.bin --ranks 4 --replicas 2 --kill 0,2 --spill /scratch/spill
@@ -86,6 +87,7 @@ with status 1.`,
 	flags := cmd.Flags()
 	flags.IntVarP(&d.plan.Ranks, "ranks", "n", 8, "ranks that store the file; with --hosts, all their slots; under a launcher, those it started")
 	flags.IntVar(&d.plan.Replicas, "replicas", 0, "copies of each block (default 4, or the ranks if fewer)")
+	flags.TextVar(&d.plan.Parity, "parity", d.plan.Parity, "`K+M` parity in place of copies, such as 4+2: any M ranks may die")
 	flags.Var(&blockSize, "block-size", "size of a block")
 	flags.Var(&d.plan.Kill, "kill", "ranks to kill, such as 0,5 or 1-15")
 	flags.StringSliceVar(&d.plan.KillNodes, "kill-node", nil, "kill all ranks on these `hosts`, with the launcher's daemon, and restart without them")
@@ -101,7 +103,7 @@ with status 1.`,
 	d.launch.addHostFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("ranks-per-domain", "domains")
 	cobra.CheckErr(cmd.MarkFlagDirname("spill"))
-	for _, name := range []string{"ranks", "replicas", "block-size", "kill", "kill-node", "on-death", "spares", "ranks-per-domain", "domains"} {
+	for _, name := range []string{"ranks", "replicas", "parity", "block-size", "kill", "kill-node", "on-death", "spares", "ranks-per-domain", "domains"} {
 		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions))
 	}
 	return cmd

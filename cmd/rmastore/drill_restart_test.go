@@ -59,12 +59,13 @@ func TestDrillNodeLoss(t *testing.T) {
 		flags   string
 		workers int
 	}{
-		"on fewer ranks": {"--ranks 6 --kill-node node0", 4},
-		"on spare slots": {"--ranks 4 --kill-node node1", 4},
+		"on fewer ranks": {"--replicas 2 --ranks 6 --kill-node node0", 4},
+		"on spare slots": {"--replicas 2 --ranks 4 --kill-node node1", 4},
+		"with parity":    {"--parity 4+2 --kill-node node2", 4},
 	} {
 		t.Run(name, func(t *testing.T) {
 			cluster := mpitest.Cluster(t, 3)
-			report := newRealDrillSite(t).recoversOn(cluster, "--hosts "+cluster.Slots(2)+" --replicas 2 "+c.flags)
+			report := newRealDrillSite(t).recoversOn(cluster, "--hosts "+cluster.Slots(2)+" "+c.flags)
 			if r := report.Recoveries[0]; len(report.Killed) != 2 || len(r.Nodes) != 1 || r.Daemon == "" || r.Workers != c.workers {
 				t.Errorf("want a daemon and two ranks killed, and %d new ranks: %+v", c.workers, report)
 			}

@@ -133,7 +133,9 @@ func TestDrillReturnsTheFile(t *testing.T) {
 			if len(report.Recoveries) != 1 || report.Detected != mpitest.Launcher(t).ULFM {
 				t.Fatalf("report: %+v", report)
 			}
-			checkRecovery(t, report)
+			if checkRecovery(t, report); report.StoredBytes < 4*report.Bytes || report.Replicas != 4 {
+				t.Errorf("%d copies in %d bytes", report.Replicas, report.StoredBytes)
+			}
 		})
 	}
 }
@@ -148,10 +150,16 @@ func checkRecovery(t *testing.T, report drill.Report) {
 		}
 	}
 	for _, reads := range recovery.Loads {
+		var read uint64
 		for _, source := range reads.From {
-			if loaded += source.Bytes; slices.Contains(dead, source.Rank) || slices.Contains(dead, reads.Rank) {
+			if read += source.Bytes; slices.Contains(dead, source.Rank) || slices.Contains(dead, reads.Rank) {
 				t.Errorf("rank %d read from rank %d", reads.Rank, source.Rank)
 			}
+		}
+		// A rebuilt byte takes K reads, of whole granules.
+		least := reads.Bytes - reads.RebuiltBytes + reads.RebuiltBytes*uint64(report.Parity.K)
+		if loaded += reads.Bytes; read < least || read > least && reads.RebuiltBytes == 0 {
+			t.Errorf("the sources do not add up: %+v", reads)
 		}
 	}
 	if !slices.Equal(recovery.Killed, dead) || recovery.Workers != 6 || loaded != wantBlocks*report.BlockSize || loaded != recovery.LoadedBytes {
@@ -358,6 +366,10 @@ func TestDrillExplainsMistakesInOneLine(t *testing.T) {
 		{"F --kill 1,x", "", 2, "want ranks such as"},
 		{"F --kill -1", "", 2, "want ranks such as"},
 		{"F --ranks 3 --replicas 4", "", 2, "--replicas 4 needs as many ranks, and there are 3"},
+		{"F --ranks 5 --parity 4+2", "", 2, "--parity 4+2 needs 6 ranks, and there are 5"},
+		{"F --parity 4+2 --replicas 3", "", 2, "give one of them"},
+		{"F --parity 4", "", 2, "want K+M"},
+		{"F --parity 4+0", "", 2, "at least 1+1"},
 		{"F --replicas 0", "", 2, "--replicas must be at least 1"},
 		{"F --ranks 0", "", 2, "--ranks must be at least 1"},
 		{"F --spares -1", "", 2, "--spares"},

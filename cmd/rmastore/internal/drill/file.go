@@ -66,7 +66,15 @@ func (r *rank) submit(ctx context.Context) (err error) {
 	}
 	start = time.Now()
 	version, err := r.store.Submit(ctx, runs...)
-	r.report.SubmitMS, r.report.Blocks, r.report.Domains = milliseconds(time.Since(start)), version.Blocks, version.Domains
+	if err != nil {
+		return err
+	}
+	r.report.SubmitMS, r.report.Blocks = milliseconds(time.Since(start)), version.Blocks
+	r.report.Replicas, r.report.Parity = version.Replicas, version.Parity
+	r.report.Domains, r.report.DomainTolerance = version.Domains, version.DomainTolerance
+	held := []uint64{r.store.Stats().MemoryBytes}
+	err = rma.Allreduce(ctx, r.store.Comm(), rma.Sum, held)
+	r.report.StoredBytes = held[0]
 	return err
 }
 
@@ -233,14 +241,15 @@ func (r *rank) noteLoss(blocks engine.Range) {
 func (r *rank) readsSince(before engine.Stats, took time.Duration) Reads {
 	now := r.store.Stats()
 	reads := Reads{Rank: r.me, DiskBytes: now.DiskBytes - before.DiskBytes, From: []Source{}, MS: milliseconds(took)}
-	reads.Bytes = reads.DiskBytes
+	reads.RebuiltBytes = now.RebuiltBytes - before.RebuiltBytes
+	reads.Bytes = now.LocalBytes - before.LocalBytes + now.RemoteBytes - before.RemoteBytes + reads.DiskBytes + reads.RebuiltBytes
 	earlier := map[rma.WorldRank]uint64{}
 	for _, source := range before.Sources {
 		earlier[source.Rank] = source.Bytes
 	}
 	for _, source := range now.Sources {
 		if bytes := source.Bytes - earlier[source.Rank]; bytes > 0 {
-			reads.From, reads.Bytes = append(reads.From, Source{Rank: int(source.Rank), Bytes: bytes}), reads.Bytes+bytes
+			reads.From = append(reads.From, Source{Rank: int(source.Rank), Bytes: bytes})
 		}
 	}
 	return reads

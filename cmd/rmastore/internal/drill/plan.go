@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/rmastore/rmastore/engine"
 	"github.com/rmastore/rmastore/internal/base/atomicfile"
 	"github.com/rmastore/rmastore/internal/base/defaults"
 	"github.com/rmastore/rmastore/internal/base/typed"
@@ -22,7 +23,8 @@ type Plan struct {
 	File       string
 	Ranks      int // those that work; the spares are numbered after them
 	Spares     int
-	Replicas   int // 0 for 4, or Ranks if that is less
+	Replicas   int           // 0 for 4, or Ranks if that is less
+	Parity     engine.Parity // in place of Replicas
 	BlockBytes int64
 	Kill       RankList
 	KillNodes  []string // hosts that die with their ranks and the launcher's daemon
@@ -57,6 +59,10 @@ func (p Plan) Check() error {
 		return usagef("--replicas must be at least 1, not %d", p.Replicas)
 	case p.Replicas > p.Ranks:
 		return usagef("--replicas %d needs as many ranks, and there are %d", p.Replicas, p.Ranks)
+	case p.Replicas > 0 && p.Parity.K > 0:
+		return usagef("--parity takes the place of --replicas; give one of them")
+	case p.Parity.K+p.Parity.M > p.Ranks:
+		return usagef("--parity %v needs %d ranks, and there are %d", p.Parity, p.Parity.K+p.Parity.M, p.Ranks)
 	case p.BlockBytes < 1 || p.BlockBytes > maxBlockBytes:
 		return usagef("--block-size must be from 1 byte to 1GiB")
 	case p.RanksPerDomain < 0:
@@ -122,8 +128,9 @@ func openRegular(path string) (*os.File, os.FileInfo, error) {
 	return file, info, err
 }
 
+// replicas is 0 with parity.
 func (p Plan) replicas() int {
-	if p.Replicas == 0 {
+	if p.Replicas == 0 && p.Parity.K == 0 {
 		return min(defaults.Replicas, p.Ranks)
 	}
 	return p.Replicas

@@ -10,16 +10,21 @@ import (
 
 // Report is the outcome of a drill. docs/drill.md explains its JSON keys.
 type Report struct {
-	File      string `json:"file"`
-	Bytes     uint64 `json:"bytes"`
-	Blocks    uint64 `json:"blocks"`
-	BlockSize uint64 `json:"block_size"`
-	Ranks     int    `json:"ranks"`
-	Spares    int    `json:"spares"`
-	Replicas  int    `json:"replicas"`
-	// Domains is the fewest failure domains that any block's copies were in.
-	Domains int    `json:"domains"`
-	MPI     string `json:"mpi"`
+	File      string        `json:"file"`
+	Bytes     uint64        `json:"bytes"`
+	Blocks    uint64        `json:"blocks"`
+	BlockSize uint64        `json:"block_size"`
+	Ranks     int           `json:"ranks"`
+	Spares    int           `json:"spares"`
+	Replicas  int           `json:"replicas"`
+	Parity    engine.Parity `json:"parity,omitzero"`
+	// StoredBytes is the memory that all ranks held for the file after the submit.
+	StoredBytes uint64 `json:"stored_bytes"`
+	// Domains is the fewest failure domains that any block's copies, or any stripe,
+	// were in. DomainTolerance is how many whole ones could be lost.
+	Domains         int    `json:"domains"`
+	DomainTolerance int    `json:"domain_tolerance"`
+	MPI             string `json:"mpi"`
 	// Detected says that MPI reported the deaths, rather than the drill.
 	Detected bool `json:"detected"`
 	// Restarted says that deaths ended the job, and new ranks went on.
@@ -95,7 +100,10 @@ type Reads struct {
 	Bytes     uint64   `json:"bytes"`
 	From      []Source `json:"from"`
 	DiskBytes uint64   `json:"disk_bytes"`
-	MS        float64  `json:"ms"`
+	// RebuiltBytes is the part of Bytes that came from the rest of its stripes. From has
+	// the reads that it took, up to K times as much.
+	RebuiltBytes uint64  `json:"rebuilt_bytes"`
+	MS           float64 `json:"ms"`
 }
 
 // Source is what was read from one holder, which may be the reader itself.

@@ -115,7 +115,7 @@ func (r *rank) run(ctx context.Context) error {
 	}
 	var err error
 	r.store, err = engine.Open(r.world, engine.Config{
-		BlockSize: int(r.BlockBytes), Replicas: r.replicas(), Spares: r.Spares, Domain: r.domain(r.me), SpillDir: r.SpillDir,
+		BlockSize: int(r.BlockBytes), Replicas: r.replicas(), Parity: r.Parity, Spares: r.Spares, Domain: r.domain(r.me), SpillDir: r.SpillDir,
 	})
 	if err == nil && r.Restart {
 		err = r.openLedger()
@@ -172,7 +172,7 @@ func (r *rank) introduce(ctx context.Context) (err error) {
 		}
 	}
 	r.report = Report{
-		File: r.File, Bytes: first.FileBytes, BlockSize: uint64(r.BlockBytes), Ranks: r.Ranks, Spares: r.Spares, Replicas: r.replicas(),
+		File: r.File, Bytes: first.FileBytes, BlockSize: uint64(r.BlockBytes), Ranks: r.Ranks, Spares: r.Spares,
 		MPI: rma.Library().Version, Detected: rma.Library().ULFM && !r.Restart, Restarted: r.Restart,
 		Killed: append(RankList{}, r.Kill...), Recoveries: []Recovery{}, Lost: []LostRange{},
 	}

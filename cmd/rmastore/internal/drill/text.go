@@ -31,14 +31,23 @@ func (r *Report) WriteText(w io.Writer) error {
 }
 
 func (r *Report) writeStored(w io.Writer) {
+	scheme := words.Count(r.Replicas, "copy")
+	if r.Parity.K > 0 {
+		scheme = "parity " + r.Parity.String()
+	}
 	fmt.Fprintf(w, "Stored %s: %s in %s of %s, %s on %s", r.File, size(r.Bytes), words.Count(r.Blocks, "block"),
-		size(r.BlockSize), words.Count(r.Replicas, "copy"), words.Count(r.Ranks, "rank"))
+		size(r.BlockSize), scheme, words.Count(r.Ranks, "rank"))
 	if r.Spares > 0 {
 		fmt.Fprintf(w, " with %s", words.Count(r.Spares, "spare"))
 	}
-	fmt.Fprintf(w, ".\n  Reading took %s, and the submit %s.\n", duration(r.ReadMS), duration(r.SubmitMS))
-	switch {
-	case r.Bytes == 0 || r.Replicas == 1:
+	fmt.Fprintf(w, ".\n  Reading took %s, and the submit %s. The ranks hold %s for it.\n", duration(r.ReadMS), duration(r.SubmitMS), size(r.StoredBytes))
+	switch width := r.Parity.K + r.Parity.M; {
+	case r.Bytes == 0 || r.Replicas == 1 && width == 0:
+	case r.Domains < width:
+		fmt.Fprintf(w, "  There are fewer failure domains than ranges in a stripe: its %d span only %s, of which %d may be lost.\n",
+			width, words.Count(r.Domains, "domain"), r.DomainTolerance)
+	case width > 0:
+		fmt.Fprintf(w, "  A stripe's %d ranges are in different failure domains.\n", width)
 	case r.Domains < r.Replicas:
 		fmt.Fprintf(w, "  There are fewer failure domains than copies: a block's %d copies span only %s.\n", r.Replicas, words.Count(r.Domains, "domain"))
 	default:
@@ -152,10 +161,11 @@ func (t tally) describe(reader int) (total uint64, sources string) {
 }
 
 func (r *Report) writeLoads(w io.Writer) {
-	readers := map[int]tally{}
+	readers, rebuilt := map[int]tally{}, uint64(0)
 	for _, recovery := range r.Recoveries {
 		for _, reads := range recovery.Loads {
 			readers[reads.Rank] = readers[reads.Rank].add(reads)
+			rebuilt += reads.RebuiltBytes
 		}
 	}
 	if len(readers) == 0 {
@@ -175,6 +185,9 @@ func (r *Report) writeLoads(w io.Writer) {
 	if more := len(readers) - maxReadersShown; more > 0 {
 		fmt.Fprintf(w, "  and %d more; --json lists them.\n", more)
 	}
+	if rebuilt > 0 {
+		fmt.Fprintf(w, "  That includes the reads of stripes from which %s was rebuilt.\n", size(rebuilt))
+	}
 }
 
 func (r *Report) writeVerdict(w io.Writer) {
@@ -183,12 +196,19 @@ func (r *Report) writeVerdict(w io.Writer) {
 		for _, lost := range r.Lost {
 			fmt.Fprintf(w, "  bytes %d-%d (blocks %d-%d)\n", lost.Offset, lost.Offset+lost.Bytes-1, lost.First, lost.End()-1)
 		}
-		fmt.Fprint(w, "More --replicas, --spill or, with two or more copies, --one-by-one guard against that.\n")
+		if r.Parity.K > 0 {
+			fmt.Fprint(w, "A larger M in --parity K+M, --spill or --one-by-one guard against that.\n")
+		} else {
+			fmt.Fprint(w, "More --replicas, --spill or, with two or more copies, --one-by-one guard against that.\n")
+		}
 		return
 	}
 	fmt.Fprintf(w, "\nRank %d read the whole file back in %s", r.ReadBack.Rank, duration(r.ReadBack.MS))
 	if r.ReadBack.DiskBytes > 0 {
 		fmt.Fprintf(w, ", %s of it from disk", size(r.ReadBack.DiskBytes))
+	}
+	if r.ReadBack.RebuiltBytes > 0 {
+		fmt.Fprintf(w, ", %s of it rebuilt from parity", size(r.ReadBack.RebuiltBytes))
 	}
 	if r.Out == "-" {
 		fmt.Fprint(w, ", and wrote it to standard output")
