@@ -113,6 +113,35 @@ func TestBenchMeasuresEverything(t *testing.T) {
 	wantPhrases(t, table.String(), "3 ranks, 1 node, 2 replicas", "bare MPI", "\nload_1pct ", "\nrepair ", "\nrestart ", "bare messages", "p99", "With resident copies", "Changing 4 of 386 ranges", "within the bound")
 }
 
+func TestBenchSweepsParityBesideCopies(t *testing.T) {
+	const perRank = 1028 << 10
+	s := newDrillSite(t, 0)
+	sweep := benchJSON[bench.SweepReport](s, "bench --ranks 4 --sweep parity=2+1 --range-size 8KiB --svg plot.svg --skip resident,files,mpi-io,latency"+benchQuick)
+	report := sweep.Runs[0]
+	copies := report.Baselines[bench.Copies]
+	for _, op := range []bench.Op{bench.SubmitAgain, bench.LoadRemote, bench.LoadDead, bench.LoadHeld, bench.Repair} {
+		if want := report.MedianMS[op] / copies.MedianMS[op]; !(want > 0 && math.Abs(copies.Ratio[op]-want) < 1e-5) {
+			t.Errorf("%s: a ratio of %v, want %v", op, copies.Ratio[op], want)
+		}
+	}
+	if report.RemoteBytes[bench.LoadRemote] != 4*perRank || copies.RemoteBytes[bench.LoadRemote] != 4*perRank || report.Bytes[bench.SubmitAgain] != 6*perRank {
+		t.Errorf("bytes %v, remote %v, and with copies %v", report.Bytes, report.RemoteBytes, copies.RemoteBytes)
+	}
+	rebuilt := report.RebuiltBytes
+	if report.Bytes[bench.LoadDead] != perRank || rebuilt[bench.LoadDead] == 0 || rebuilt[bench.LoadHeld] != report.Bytes[bench.LoadHeld] || rebuilt[bench.LoadAll] != 0 {
+		t.Errorf("rebuilt %v of %v", rebuilt, report.Bytes)
+	}
+	if m := report.Memory; m.PeakBytes > m.LimitBytes || m.LimitBytes != perRank*3/2*105/100+16<<20 {
+		t.Errorf("memory: %+v", m)
+	}
+	wantPlot(s, "plot.svg", "copies at 2+1")
+	var table strings.Builder
+	if err := report.WriteText(&table); err != nil {
+		t.Fatal(err)
+	}
+	wantPhrases(t, table.String(), "1 node, parity 2+1", "divided by the time with 2 copies: a submit", "a dead rank's share")
+}
+
 func TestBenchSaysWhyResidentCopiesWereNotMeasured(t *testing.T) {
 	s := newDrillSite(t, 0)
 	t.Setenv("RMASTORE_RESIDENT_DIR", filepath.Join(s.dir, "absent"))
@@ -180,6 +209,9 @@ func TestBenchExplainsMistakesInOneLine(t *testing.T) {
 	}{
 		"--ranks 1":                          {2, "at least 2"},
 		"--ranks 2 --replicas 3":             {2, "--replicas 3 is not possible on 2 ranks"},
+		"--parity 4+2":                       {2, "needs 6 ranks, and there are 4"},
+		"--parity 2+1 --replicas 2":          {2, "give one of them"},
+		"--sweep parity=2+1,2":               {2, "--sweep parity=2: "},
 		"--replicas 0":                       {2, "at least 1"},
 		"--per-rank 1000":                    {2, "from 4KiB"},
 		"--sweep range-size=1,5MiB":          {2, "write a fraction as 1.5MiB"},
