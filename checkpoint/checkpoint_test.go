@@ -31,7 +31,7 @@ func TestRegions(t *testing.T) {
 			spills bool
 		}{
 			{randomRegions, false}, {anyRankCount, true}, {signals, true}, {randomRegions, true}, {misfits, false}, {mistakes, false}, {streams, true},
-			{staticInput, true}, {intervals, false}, {finishing, true}, {badPlaces, true}, {format1, true}, {loop, true},
+			{staticInput, true}, {parity, false}, {intervals, false}, {finishing, true}, {badPlaces, true}, {format1, true}, {loop, true},
 		} {
 			if testing.Short() && i >= 3 {
 				break // the rest do not depend on the MPI

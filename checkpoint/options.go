@@ -35,7 +35,8 @@ type Options struct {
 	// Store.SpillDir, in the background. By default only that after a warning does.
 	SpillEvery time.Duration
 	// Store configures the store behind the regions, except for its BlockSize.
-	// Its SpillDir is RMASTORE_SPILL_DIR, and its Replicas RMASTORE_REPLICAS.
+	// Its SpillDir is RMASTORE_SPILL_DIR, its Replicas RMASTORE_REPLICAS and its
+	// Parity RMASTORE_PARITY. Either of the last two overrides both fields.
 	Store engine.Config
 	// Warned reports whether the job must stop soon. It is asked about once a
 	// second. By default SIGUSR1, SIGUSR2 and SIGTERM are caught for this.
@@ -56,6 +57,7 @@ const (
 	fieldMTBF
 	fieldSpillEvery
 	fieldReplicas
+	fieldParity
 	fieldSpillDir
 	fieldJob
 	fieldAttempt
@@ -66,7 +68,7 @@ const (
 
 var variables = [fields]string{
 	fieldEvery: "RMASTORE_EVERY", fieldMTBF: "RMASTORE_MTBF", fieldSpillEvery: "RMASTORE_SPILL_EVERY", fieldReplicas: "RMASTORE_REPLICAS",
-	fieldSpillDir: "RMASTORE_SPILL_DIR", fieldJob: resident.JobVariable, fieldAttempt: "RMASTORE_ATTEMPT",
+	fieldParity: "RMASTORE_PARITY", fieldSpillDir: "RMASTORE_SPILL_DIR", fieldJob: resident.JobVariable, fieldAttempt: "RMASTORE_ATTEMPT",
 }
 
 // settings is what all ranks have agreed to.
@@ -94,9 +96,12 @@ var finished = map[place]int{}
 func agreeOn(ctx context.Context, comm *rma.Comm, o Options) (settings, error) {
 	var mine []byte
 	if comm.Rank() == 0 {
+		if os.Getenv(variables[fieldReplicas])+os.Getenv(variables[fieldParity]) != "" {
+			o.Store.Replicas, o.Store.Parity = 0, engine.Parity{}
+		}
 		text := [fields]string{
 			fieldEvery: cmp.Or(o.Every, "auto"), fieldMTBF: cmp.Or(o.MTBF, defaultMTBF).String(), fieldSpillEvery: o.SpillEvery.String(),
-			fieldReplicas: strconv.Itoa(o.Store.Replicas), fieldSpillDir: o.Store.SpillDir, fieldLineage: rand.Text(),
+			fieldReplicas: strconv.Itoa(o.Store.Replicas), fieldParity: o.Store.Parity.String(), fieldSpillDir: o.Store.SpillDir, fieldLineage: rand.Text(),
 		}
 		for i, name := range variables {
 			text[i] = cmp.Or(os.Getenv(name), text[i])
@@ -137,6 +142,12 @@ func parse(text []string, store engine.Config) (s settings, err error) {
 	if err != nil {
 		return bad(fieldReplicas, err)
 	}
+	if err := store.Parity.UnmarshalText([]byte(text[fieldParity])); err != nil {
+		return s, fault.Invalidf("%s, or the option that it overrides: %v", variables[fieldParity], err)
+	}
+	if store.Replicas != 0 && store.Parity.K != 0 {
+		return bad(fieldParity, fmt.Errorf("parity takes the place of copies, but %s or its option is %d", variables[fieldReplicas], store.Replicas))
+	}
 
 	store.BlockSize, store.SpillDir = 1, text[fieldSpillDir]
 	s.place = place{store.SpillDir, store.Resident}
@@ -159,7 +170,7 @@ func parse(text []string, store engine.Config) (s settings, err error) {
 // inputConfig describes the sibling that holds the static regions.
 func (s settings) inputConfig() engine.Config {
 	c := s.store
-	input := engine.Config{BlockSize: 1, Replicas: c.Replicas, RangeBytes: c.RangeBytes, Placement: c.Placement, NoChecksums: c.NoChecksums}
+	input := engine.Config{BlockSize: 1, Replicas: c.Replicas, Parity: c.Parity, RangeBytes: c.RangeBytes, Placement: c.Placement, NoChecksums: c.NoChecksums}
 	if c.SpillDir != "" {
 		input.SpillDir = filepath.Join(c.SpillDir, "static")
 	}

@@ -26,6 +26,7 @@ func testDeaths(t *testing.T, r run, out string, verify func(*testing.T, outcome
 		verify(t, alone.succeed(t))
 	})
 	t.Run("two at one step", func(t *testing.T) { verify(t, r.succeed(t, "0@7", "2@7")) })
+	t.Run("with parity", func(t *testing.T) { verify(t, r.with("--parity", "2+2").succeed(t, "0@3", "2@3", "1@6")) })
 	t.Run("one by one", func(t *testing.T) { // only repairs let two copies outlast three deaths
 		verify(t, r.with("--replicas", "2").succeed(t, "0@0", "2@3", "1@6"))
 	})

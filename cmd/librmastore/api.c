@@ -121,6 +121,10 @@ int rmastore_versions(rmastore_t *store, const rmastore_version **versions, size
     return ON(store, goVersions, (void *)versions, count);
 }
 
+int rmastore_get_redundancy(rmastore_t *store, uint64_t version, rmastore_redundancy *redundancy) {
+    return ON(store, goRedundancy, version, redundancy);
+}
+
 int rmastore_owned(rmastore_t *store, const rmastore_range **ranges, size_t *count) {
     return ON(store, goOwned, (void *)ranges, count);
 }

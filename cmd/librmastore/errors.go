@@ -45,7 +45,7 @@ var codes = []struct {
 
 // cNames turns the Go names in the engine's complaints into the header's.
 var cNames = strings.NewReplacer(
-	"BlockSize", "block_size", "VariableSize", "RMASTORE_VARIABLE_SIZE", "Replicas", "replicas", "Keep", "keep",
+	"BlockSize", "block_size", "VariableSize", "RMASTORE_VARIABLE_SIZE", "Replicas", "replicas", "Parity", "parity", "Keep", "keep",
 	"RangeBytes", "range_bytes", "SpillDir", "spill_dir", "Spares", "spares", "Domain", "domain",
 	"LinkGbps", "link_gbps", "ReserveBytes", "reserve_bytes", "Timeout", "timeout_seconds",
 	"ResidentDir", "resident_dir", "Resident", "resident",

@@ -45,6 +45,11 @@ func TestDeaths(t *testing.T) {
 	}
 }
 
+func TestParity(t *testing.T) {
+	mpitest.NeedSurvival(t)
+	run(t, launch.Job{Ranks: 5, Program: []string{compile(t, "testdata/parity.c")}}, 1, 3)
+}
+
 func TestADeathInsideFinalizeIsNoError(t *testing.T) {
 	mpitest.NeedULFM(t)
 	killer := mpitest.Compile(t, "-shared", "-fPIC", "../../rma/testdata/die_in_finalize.c")

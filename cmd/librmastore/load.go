@@ -6,6 +6,7 @@ import "C"
 import (
 	"context"
 	"fmt"
+	"slices"
 	"unsafe"
 
 	"github.com/rmastore/rmastore/engine"
@@ -62,6 +63,42 @@ func goVersions(id C.uintptr_t, start *unsafe.Pointer, count *C.size_t) C.int {
 			})
 		}
 		return h.versions.lend(versions, start, count)
+	})
+}
+
+// describe finds a version that can be loaded, or says what a load of it would.
+func describe(versions []engine.Version, number uint64) (engine.Version, error) {
+	for _, v := range slices.Backward(versions) {
+		if v.Number == number || number == C.RMASTORE_NEWEST {
+			return v, nil
+		}
+	}
+	switch {
+	case len(versions) == 0:
+		return engine.Version{}, engine.ErrNoVersion
+	case number < versions[len(versions)-1].Number:
+		return engine.Version{}, fmt.Errorf("%w: version %d", engine.ErrVersionGone, number)
+	}
+	return engine.Version{}, fmt.Errorf("%w: version %d", engine.ErrNoVersion, number)
+}
+
+//export goRedundancy
+func goRedundancy(id C.uintptr_t, version C.uint64_t, out *C.rmastore_redundancy) C.int {
+	return on(id, func(h *handle) error {
+		raw, err := growable("the redundancy", unsafe.Pointer(out), unsafe.Offsetof(out.domain_tolerance)+unsafe.Sizeof(out.domain_tolerance))
+		if err != nil {
+			return err
+		}
+		v, err := describe(h.store.Versions(), uint64(version))
+		if err != nil {
+			return err
+		}
+		redundancy := C.rmastore_redundancy{
+			struct_size: C.size_t(len(raw)), replicas: C.int(v.Replicas),
+			parity: C.rmastore_parity{k: C.int(v.Parity.K), m: C.int(v.Parity.M)}, domain_tolerance: C.int(v.DomainTolerance),
+		}
+		clear(raw[copy(raw, bytesOf(&redundancy)):])
+		return nil
 	})
 }
 

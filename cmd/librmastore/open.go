@@ -36,6 +36,7 @@ func readConfig(given *C.rmastore_config) (config engine.Config, background bool
 	config = engine.Config{
 		BlockSize:     int(c.block_size), // RMASTORE_VARIABLE_SIZE becomes engine.VariableSize
 		Replicas:      int(c.replicas),
+		Parity:        parityOf(c.parity),
 		Keep:          int(c.keep),
 		RangeBytes:    int(c.range_bytes),
 		SpillDir:      C.GoString(c.spill_dir),
@@ -54,6 +55,8 @@ func readConfig(given *C.rmastore_config) (config engine.Config, background bool
 	}
 	return config, c.flags&C.RMASTORE_BACKGROUND_PROGRESS != 0, nil
 }
+
+func parityOf(c C.rmastore_parity) engine.Parity { return engine.Parity{K: int(c.k), M: int(c.m)} }
 
 // startProgress goes through MPI_COMM_SELF, so that a refusal on some ranks
 // leaves no others waiting for them.
@@ -187,6 +190,7 @@ func goStats(id C.uintptr_t, out *C.rmastore_stats) C.int {
 			get_bytes:      C.uint64_t(s.GetBytes),
 			memory_bytes:   C.uint64_t(s.MemoryBytes),
 			direct_bytes:   C.uint64_t(s.DirectBytes),
+			rebuilt_bytes:  C.uint64_t(s.RebuiltBytes),
 			windows:        C.uint64_t(s.Windows),
 		}
 		for _, source := range s.Sources {

@@ -92,6 +92,7 @@ func readOptions(given *C.rmastore_options) (o checkpoint.Options, err error) {
 		return o, invalidf("the options set fields or flags that librmastore %s does not have", version)
 	}
 	o.Every, o.Store = C.GoString(c.every), engine.Config{SpillDir: C.GoString(c.spill_dir), Replicas: int(c.replicas), Spares: int(c.spares)}
+	o.Store.Parity = parityOf(c.parity)
 	if o.MTBF, err = seconds("mtbf_seconds", c.mtbf_seconds); err == nil {
 		o.SpillEvery, err = seconds("spill_every_seconds", c.spill_every_seconds)
 	}

@@ -52,6 +52,14 @@ typedef struct rmastore_range {
     uint64_t count;
 } rmastore_range;
 
+/* A Reed-Solomon code, in place of copies: m ranges of parity for every k of data.
+ * It survives m deaths in (k + m) / k times the memory of the data. k + m is at
+ * most 32, and at most the working ranks. {0, 0} is no parity. */
+typedef struct rmastore_parity {
+    int k;
+    int m;
+} rmastore_parity;
+
 /* ---- Errors ---- */
 
 /* Later versions may add codes. */
@@ -201,6 +209,7 @@ typedef struct rmastore_options {
     int replicas;               /* RMASTORE_REPLICAS: 4, or the working ranks if fewer */
     int spares;                 /* for rmastore_settle: the last ranks wait in rmastore_begin_with to replace dead ones */
     int flags;
+    rmastore_parity parity;     /* RMASTORE_PARITY, as 4+2: in place of replicas. Either variable overrides both fields */
 } rmastore_options;
 
 /* rmastore_begin with options, which may be NULL. A spare returns once it has a
@@ -271,7 +280,7 @@ typedef struct rmastore_config {
     size_t range_bytes;    /* consecutive bytes placed together: 256 KiB, less for small data */
     const char *spill_dir; /* where spills go; all ranks must see the same files there */
     int flags;
-    /* The rest describes the job. A sibling leaves it zero. */
+    /* From here to resident_dir, the fields describe the job. A sibling leaves them zero. */
     int spares;             /* how many of the last ranks wait to replace dead ones */
     const char *domain;     /* what this rank may die with, such as its rack: its node */
     double link_gbps;       /* the rate of this node's ports together: discovered */
@@ -282,6 +291,7 @@ typedef struct rmastore_config {
      * in the environment, the copies are resident with or without it. */
     const char *resident;
     const char *resident_dir; /* node-local, for those files: $RMASTORE_RESIDENT_DIR, or /dev/shm */
+    rmastore_parity parity;   /* such as {4, 2}, with replicas left 0: none */
 } rmastore_config;
 
 /* Makes an empty store over the ranks of parent, which is left as it is.
@@ -402,8 +412,8 @@ typedef struct rmastore_version {
     uint64_t number; /* counts from 1, or on from what an earlier job has left */
     uint64_t blocks; /* of all ranks together */
     uint64_t bytes;
-    int replicas; /* 0 for a version that is on disk only */
-    int domains;  /* the fewest failure domains that any block's copies are in */
+    int replicas; /* 1 with parity, and 0 for a version that is on disk only */
+    int domains;  /* the fewest failure domains that any block's copies, or any stripe, are in */
 } rmastore_version;
 
 /* The lists that a store gives belong to it. They are valid until the next
@@ -411,6 +421,19 @@ typedef struct rmastore_version {
 
 /* Gives the versions that can be loaded, oldest first. */
 int rmastore_versions(rmastore_t *store, const rmastore_version **versions, size_t *count);
+
+/* What a version has to survive deaths with. Later releases may add fields at the end. */
+typedef struct rmastore_redundancy {
+    size_t struct_size; /* the caller sets it to the size of the struct */
+    int replicas;       /* as in rmastore_version */
+    /* On fewer than k + m ranks k is smaller than was asked for, and where it
+     * would be 1 there are copies instead. */
+    rmastore_parity parity;
+    int domain_tolerance; /* how many whole failure domains it was placed to survive */
+} rmastore_redundancy;
+
+/* Describes a version that can be loaded. Fields that the library does not know become zero. */
+int rmastore_get_redundancy(rmastore_t *store, uint64_t version, rmastore_redundancy *redundancy);
 
 /* Gives the blocks that this rank is responsible for, sorted: those it gave to
  * the newest version, and its shares from every recovery since. */
@@ -513,6 +536,7 @@ typedef struct rmastore_stats {
     /* Read straight from the memory of a rank on this node, and not in get_bytes.
      * RMASTORE_FORCE_GETS=1 in the environment turns such reads into gets. */
     uint64_t direct_bytes;
+    uint64_t rebuilt_bytes; /* loaded from the rest of a stripe, with parity */
 } rmastore_stats;
 
 /* Fills in the counters. Those that the library does not know become zero. */

@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rmastore/rmastore/internal/base/interval"
 	"github.com/rmastore/rmastore/internal/launch"
 )
 
@@ -18,10 +16,10 @@ func init() { root.AddCommand(newRunCommand()) }
 
 func newRunCommand() *cobra.Command {
 	var (
-		options         launchOptions
-		job             launch.Job
-		tracing         runTracing
-		every, spillDir string
+		options launchOptions
+		job     launch.Job
+		tracing runTracing
+		saving  runSaving
 	)
 	cmd := &cobra.Command{
 		Use:   "run -n N [flags] -- PROGRAM [ARGUMENT...]",
@@ -56,7 +54,7 @@ this rank.`,
 			if err := checkRunFlags(cmd, job); err != nil {
 				return err
 			}
-			if err := exportSaving(cmd, every, spillDir); err != nil {
+			if err := saving.export(cmd, job.Ranks); err != nil {
 				return err
 			}
 			if err := tracing.prepare(cmd, &job); err != nil {
@@ -84,13 +82,12 @@ this rank.`,
 	flags.IntVar(&job.MinRanks, "min-ranks", 0, "the fewest ranks that a restart may have (default: as many as -n)")
 	flags.DurationVar(&job.Stall, "stall", 0, "restart a job that commits no version for this long (default: never)")
 	flags.DurationVar(&job.HostTimeout, "host-timeout", launch.DefaultHostTimeout, "how long a host may be silent before it counts as lost")
-	flags.StringVar(&every, "every", "", "`HOW` often rmastore_step saves: every 10 steps, every 30s, or auto")
-	flags.StringVar(&spillDir, "spill-dir", "", "where rmastore_step saves for a later job, in `DIR`, when the ranks are warned")
+	saving.addFlags(cmd)
 	tracing.addFlags(cmd)
 	options.addFlags(cmd)
 	options.addHostFlags(cmd)
 	cobra.CheckErr(cmd.MarkFlagRequired("ranks"))
-	for _, name := range []string{"ranks", "grace", "restarts", "min-ranks", "stall", "host-timeout", "every"} {
+	for _, name := range []string{"ranks", "grace", "restarts", "min-ranks", "stall", "host-timeout"} {
 		cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.NoFileCompletions))
 	}
 	actions := []string{string(launch.Restart), string(launch.Continue)}
@@ -117,29 +114,6 @@ func checkRunFlags(cmd *cobra.Command, job launch.Job) error {
 		return usagef("--restarts cannot work from inside a job: call rmastore run in place of mpirun or srun, not through it")
 	}
 	return nil
-}
-
-// exportSaving checks the flags for named regions, and sets the variables in which ranks inherit them.
-func exportSaving(cmd *cobra.Command, every, spillDir string) error {
-	if cmd.Flags().Changed("every") {
-		if _, err := interval.Parse(every); err != nil {
-			return usagef("--every: %w", err)
-		}
-		if err := os.Setenv("RMASTORE_EVERY", every); err != nil {
-			return err
-		}
-	}
-	if !cmd.Flags().Changed("spill-dir") {
-		return nil
-	}
-	if spillDir == "" {
-		return usagef("--spill-dir needs the name of a directory")
-	}
-	dir, err := filepath.Abs(spillDir)
-	if err != nil {
-		return err
-	}
-	return os.Setenv("RMASTORE_SPILL_DIR", dir)
 }
 
 func runJob(cmd *cobra.Command, options *launchOptions, job launch.Job) error {

@@ -51,7 +51,7 @@ func main() {
 	p.Open(engine.Config{BlockSize: engine.VariableSize}) // a block is a vertex's list
 
 	var err error
-	if p.checkpoints, err = p.Store.Sibling(engine.Config{BlockSize: 8, Replicas: p.Replicas}); err == nil {
+	if p.checkpoints, err = p.Store.Sibling(p.Redundant(engine.Config{BlockSize: 8})); err == nil {
 		err = p.resume(ctx)
 	}
 	if err == nil {

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Protocol, Union
 
 from ._errors import InvalidError
-from ._library import CRange
+from ._library import CParity, CRange
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer as _Buffer
@@ -27,6 +27,7 @@ else:
     Buffer = Any
 
 Ranges = Union[range, Iterable[range]]
+Parity = Union[tuple[int, int], str]
 Path = Union[str, "os.PathLike[str]"]
 
 _STRIDES = 0x18  # PyBUF_STRIDES
@@ -88,6 +89,17 @@ def text(what: str, value: Any) -> bytes | None:
     if b"\0" in encoded:
         raise InvalidError(f"{what} has a NUL in it: {value!r}")
     return encoded
+
+
+def parity_of(value: Any) -> CParity:
+    """Read None, (4, 2) or "4+2"."""
+    if value is None:
+        return CParity()
+    if isinstance(value, str) and (written := re.fullmatch(r"\s*([0-9]{1,9})\s*\+\s*([0-9]{1,9})\s*", value)):
+        value = int(written[1]), int(written[2])
+    if not isinstance(value, (tuple, list)) or len(value) != 2:
+        raise InvalidError(f'parity must be K and M, such as (4, 2) or "4+2", not {value!r}')
+    return CParity(whole("the K of parity", value[0], 31), whole("the M of parity", value[1], 31))
 
 
 def sizes_of(values: Iterable[int]) -> ctypes.Array[ctypes.c_size_t]:

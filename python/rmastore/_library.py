@@ -17,6 +17,10 @@ class CRange(ctypes.Structure):
     _fields_ = (("first", c_uint64), ("count", c_uint64))
 
 
+class CParity(ctypes.Structure):
+    _fields_ = (("k", c_int), ("m", c_int))
+
+
 class CConfig(ctypes.Structure):
     _fields_ = (
         ("struct_size", c_size_t),
@@ -33,6 +37,7 @@ class CConfig(ctypes.Structure):
         ("reserve_bytes", c_uint64),
         ("resident", c_char_p),
         ("resident_dir", c_char_p),
+        ("parity", CParity),
     )
 
 
@@ -59,6 +64,10 @@ class CVersion(ctypes.Structure):
     )
 
 
+class CRedundancy(ctypes.Structure):
+    _fields_ = (("struct_size", c_size_t), ("replicas", c_int), ("parity", CParity), ("domain_tolerance", c_int))
+
+
 class COptions(ctypes.Structure):
     _fields_ = (
         ("struct_size", c_size_t),
@@ -69,6 +78,7 @@ class COptions(ctypes.Structure):
         ("replicas", c_int),
         ("spares", c_int),
         ("flags", c_int),
+        ("parity", CParity),
     )
 
 
@@ -78,6 +88,7 @@ _ARGUMENTS: dict[str, tuple[Any, ...]] = {
     "start": (c_void_p, c_void_p, c_size_t),
     "load": (c_void_p, c_uint64, c_void_p, c_size_t, c_void_p, c_size_t),
     "sizes": (c_void_p, c_uint64, c_void_p, c_size_t, c_void_p, c_size_t),
+    "get_redundancy": (c_void_p, c_uint64, c_void_p),
     "recover": (c_void_p, c_void_p, c_size_t, c_void_p),
     "spill": (c_void_p, c_uint64),
     "protect_as": (c_char_p, c_void_p, c_size_t, c_uint64, c_int),

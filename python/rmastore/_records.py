@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
-from ._arguments import Buffer, Memory, Path, Ranges, ranges_of, real, sizes_of, text, whole
+from ._arguments import Buffer, Memory, Parity, Path, Ranges, parity_of, ranges_of, real, sizes_of, text, whole
 from ._library import CConfig, CRun
 
 VARIABLE_SIZE: Final = -1
@@ -34,6 +34,8 @@ class Config:
     reserve_bytes: int = 0
     resident: str | None = None
     resident_dir: Path | None = None
+    parity: Parity | None = None
+    """K and M, as (4, 2) or "4+2", in place of replicas."""
 
     def _in_c(self) -> CConfig:
         flags = (self.plain_placement, not self.checksums, self.detect_changes, self.background_progress)
@@ -52,6 +54,7 @@ class Config:
             reserve_bytes=whole("reserve_bytes", self.reserve_bytes),
             resident=text("resident", self.resident),
             resident_dir=text("resident_dir", self.resident_dir),
+            parity=parity_of(self.parity),
         )
 
 
@@ -92,9 +95,13 @@ class Version(NamedTuple):
     blocks: int
     bytes: int
     replicas: int
-    """0 for a version that is on disk only."""
+    """1 with parity, and 0 for a version that is on disk only."""
     domains: int
-    """The fewest failure domains that any block's copies are in."""
+    """The fewest failure domains that any block's copies, or any stripe, are in."""
+    domain_tolerance: int
+    """How many whole failure domains it was placed to survive."""
+    parity: tuple[int, int] | None
+    """Its K and M. On fewer than K + M ranks K is smaller than was asked for, or there are copies instead."""
 
 
 class Change(NamedTuple):
@@ -126,3 +133,4 @@ class Stats(NamedTuple):
     memory_bytes: int
     windows: int
     direct_bytes: int
+    rebuilt_bytes: int

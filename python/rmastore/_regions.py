@@ -19,7 +19,7 @@ from typing import Any, Literal, TypeVar
 from mpi4py import MPI
 
 from . import _comm, _ending
-from ._arguments import Buffer, Memory, Path, real, text, whole
+from ._arguments import Buffer, Memory, Parity, Path, parity_of, real, text, whole
 from ._errors import (
     STOPPED,
     ClosedError,
@@ -129,6 +129,7 @@ class Regions:
         spill_dir: Path | None = None,
         spill_every_seconds: float = 0,
         replicas: int = 0,
+        parity: Parity | None = None,
         spares: int = 0,
         signals: bool = True,
     ) -> None:
@@ -143,6 +144,7 @@ class Regions:
             options.spill_dir = text("spill_dir", spill_dir)
             options.spill_every_seconds = real("spill_every_seconds", spill_every_seconds)
             options.replicas = whole("replicas", replicas, 31)
+            options.parity = parity_of(parity)
             options.spares = whole("spares", spares, 31)
         except InvalidError as error:
             options.spares, mistake = -1, error

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from . import _comm, _ending
 from ._arguments import Buffer, Memory, Ranges, ranges_of, whole
 from ._errors import InvalidError, ShortBufferError, ThreadError, check, code_of, listed, listed_ranges
-from ._library import CConfig, CRange, CRun, CVersion, lib
+from ._library import CConfig, CRange, CRedundancy, CRun, CVersion, lib
 from ._records import VARIABLE_SIZE, Change, Config, Run, ScrubReport, Stats, Version
 
 Out = TypeVar("Out", bound=Buffer)
@@ -236,8 +236,13 @@ class Store:
 
     def versions(self) -> list[Version]:
         """Return the versions that can be loaded, oldest first."""
-        found = listed(CVersion, lib.rmastore_versions, self._handle)
-        return [Version(v.number, v.blocks, v.bytes, v.replicas, v.domains) for v in found]
+        return [self._describe(v) for v in listed(CVersion, lib.rmastore_versions, self._handle)]
+
+    def _describe(self, v: CVersion) -> Version:
+        has = CRedundancy(ctypes.sizeof(CRedundancy))
+        check(lib.rmastore_get_redundancy(self._handle, v.number, byref(has)))
+        parity = (has.parity.k, has.parity.m) if has.parity.k else None
+        return Version(v.number, v.blocks, v.bytes, v.replicas, v.domains, has.domain_tolerance, parity)
 
     def owned(self) -> list[range]:
         """Return the blocks that this rank gave to the newest version, and its shares since."""

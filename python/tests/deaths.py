@@ -15,6 +15,9 @@ def test_named_death():
     """Rank 1 dies with the only copies of some blocks. The job must still end, without MPI_Finalize."""
     with Store(world, Config(block_size=8, replicas=1, plain_placement=True, range_bytes=8)) as store:
         store.submit(rank, np.array([rank + 1.0]))
+        striped = store.sibling(Config(block_size=8, parity="3+1"))
+        striped.submit(500 * rank, np.arange(500.0) + 500 * rank)
+        assert striped.versions()[0].parity == (3, 1)
         old = store.comm
         if rank == 1:
             for other in (0, 2, 3):
@@ -29,6 +32,8 @@ def test_named_death():
         (lost,) = pickle.loads(pickle.dumps(caught.exception)).blocks
         assert len(lost) == 1 and not caught.exception.corrupt
         assert list(out) == [0 if i in lost else i + 1 for i in range(4)]
+        assert np.array_equal(np.frombuffer(striped.load(range(2000))), np.arange(2000.0))
+        assert 3000 < store.stats().rebuilt_bytes < 5000
         store.agree()
 
 

@@ -123,6 +123,8 @@ def test_mistakes():
     for bad, why in [({"replicas": -1}, "rank 2: replicas cannot be -1"), ({"spill_dir": 3}, "rank 2: spill_dir")]:
         with raises(InvalidError, why):
             Regions(**(bad if rank == 2 else {}))
+    with raises(InvalidError, r"4\+2 needs 6 ranks"):
+        Regions(parity=(4, 2))
     with raises(InvalidError, "soon"):
         Regions(every="soon")
     place = directory("mistakes")

@@ -41,7 +41,7 @@ def test_versions_go_in_and_come_back():
         with raises(rmastore.NoVersionError, ""):
             store.load(MINE)
         assert [store.submit(MINE.start, values(MINE, v)) for v in (1, 2, 3)] == [1, 2, 3]
-        assert store.versions() == [rmastore.Version(v, len(ALL), 8 * len(ALL), 2, 1) for v in (2, 3)]
+        assert store.versions() == [rmastore.Version(v, len(ALL), 8 * len(ALL), 2, 1, 0, None) for v in (2, 3)]
         assert store.owned() == [MINE]
 
         out = np.empty((size, PER_RANK))
@@ -140,6 +140,8 @@ def test_objects_in_a_sibling():
 def test_a_mistake_on_one_rank_is_named_on_all():
     for bad, why in [
         (Config(8, replicas=1 << 32), "replicas cannot be 4294967296"),
+        (Config(8, parity="4,2"), "parity must be K and M"),
+        (Config(8, parity=(2, -1)), "the M of parity cannot be -1"),
         (Config(8.0), "block_size must be an integer"),
         (Config(8, spill_dir="a\0b"), "spill_dir has a NUL"),
         (8, "the configuration must be a Config"),

@@ -10,6 +10,7 @@
     real(c_double) :: link_gbps, timeout_seconds
     integer(c_int64_t) :: reserve_bytes
     type(c_ptr) :: resident, resident_dir
+    type(rmastore_parity) :: parity
   end type
 
   type, bind(c) :: c_options
@@ -19,6 +20,7 @@
     type(c_ptr) :: spill_dir
     real(c_double) :: spill_every_seconds
     integer(c_int) :: replicas, spares, flags
+    type(rmastore_parity) :: parity
   end type
 
   type :: c_strings
@@ -217,6 +219,13 @@
       type(c_ptr), value :: store
       type(c_ptr), intent(inout) :: start
       integer(c_int64_t), intent(inout) :: count
+    end function
+
+    integer(c_int) function c_get_redundancy(store, version, redundancy) bind(c, name='rmastore_get_redundancy')
+      import
+      type(c_ptr), value :: store
+      integer(c_int64_t), value :: version
+      type(rmastore_redundancy), intent(inout) :: redundancy
     end function
 
     integer(c_int) function c_owned(store, start, count) bind(c, name='rmastore_owned')

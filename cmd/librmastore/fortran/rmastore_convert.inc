@@ -9,7 +9,7 @@
     strings%domain = transfer(trim(config%domain)//c_null_char, [c_null_char])
     c = c_config(c_sizeof(c), config%block_size, config%replicas, config%keep, config%range_bytes, &
                  c_loc(strings%spill_dir), config%flags, config%spares, c_loc(strings%domain), &
-                 config%link_gbps, config%timeout_seconds, config%reserve_bytes, c_null_ptr, c_null_ptr)
+                 config%link_gbps, config%timeout_seconds, config%reserve_bytes, c_null_ptr, c_null_ptr, config%parity)
     ! These stay null unless they are set, so that a library from before them accepts the rest.
     strings%resident = transfer(trim(config%resident)//c_null_char, [c_null_char])
     strings%resident_dir = transfer(trim(config%resident_dir)//c_null_char, [c_null_char])

@@ -11,7 +11,7 @@
     allocate (every, source=transfer(c_text(o%every), [c_null_char]))
     allocate (spill_dir, source=transfer(c_text(o%spill_dir), [c_null_char]))
     c = c_options(c_sizeof(c), c_loc(every), o%mtbf_seconds, c_loc(spill_dir), o%spill_every_seconds, &
-                  o%replicas, o%spares, o%flags)
+                  o%replicas, o%spares, o%flags, o%parity)
     call give(c_begin(int(comm, c_int), c), ierror)
   end subroutine
 

@@ -9,7 +9,7 @@ program module_test
 
   integer(int64), parameter :: n = 1000
   type(rmastore_config) :: config
-  type(rmastore_t) :: store, text, never_opened
+  type(rmastore_t) :: store, text, striped, never_opened
   type(rmastore_range), allocatable :: ranges(:)
   integer(int64), target :: values(n)
   integer(int64) :: got(3*n), number, i
@@ -32,6 +32,8 @@ program module_test
   call ok(comm == MPI_COMM_NULL .eqv. rank == 3, 'open')
   call rmastore_sibling(store, rmastore_config(block_size=RMASTORE_VARIABLE_SIZE, replicas=1), text, ierror)
   call ok(.true., 'sibling')
+  call rmastore_sibling(store, rmastore_config(block_size=8, parity=rmastore_parity(2, 1)), striped, ierror)
+  call ok(.true., 'parity')
 
   if (rank == 3) then
     call rmastore_await(store, comm, ierror)
@@ -78,6 +80,7 @@ contains
   subroutine before_loss()
     type(rmastore_version), allocatable :: versions(:)
     type(rmastore_scrub_report) :: report
+    type(rmastore_redundancy) :: redundancy
     type(rmastore_range), target :: changed(1)
     integer(int64), target :: lengths(2)
     integer(int64) :: sizes(2)
@@ -85,6 +88,9 @@ contains
     values = [(rank*n + i, i=0, n - 1)]
     call rmastore_submit(store, rank*n, values, 8*n, ierror, number)
     call ok(number == 1, 'submit')
+    call rmastore_submit(striped, rank*n, values, 8*n, ierror)
+    call rmastore_get_redundancy(striped, redundancy, ierror)
+    call ok(redundancy%parity%k == 2 .and. redundancy%parity%m == 1 .and. redundancy%domain_tolerance == 1, 'redundancy')
     values(1) = -1
     changed = rmastore_range(rank*n, 1)
     call rmastore_start(store, [rmastore_run(rank*n, c_loc(values), 8*n, changed=c_loc(changed), changed_count=1, &
@@ -130,6 +136,11 @@ contains
     call rmastore_owned(store, ranges, ierror)
     call rmastore_load(store, ranges, got, 8*n, ierror, version=1_int64)
     call ok(all(got(:n) == [(place*n + i, i=0, n - 1)]), 'owned')
+
+    call rmastore_load(striped, [rmastore_range(0, 3*n)], got, 24*n, ierror)
+    call ok(all(got == [(i, i=0, 3*n - 1)]), 'rebuilt data')
+    call rmastore_get_stats(store, stats, ierror)
+    call ok(stats%rebuilt_bytes > 0, 'rebuilt bytes')
 
     call rmastore_load(text, [rmastore_range(0, 6)], got, 24*n, ierror)
     call need(ierror == RMASTORE_ERR_LOST, 'loss')

@@ -24,6 +24,10 @@ program regions
   call get_command_argument(1, options%spill_dir)
   options%flags = RMASTORE_RETURN_ERRORS
   options%every = '1'
+  options%parity = rmastore_parity(4, 2)
+  call rmastore_begin(MPI_COMM_WORLD, options, code)
+  call check(code == RMASTORE_ERR_INVALID .and. index(rmastore_message(), '4+2 needs 6 ranks') > 0, 'parity')
+  options%parity = rmastore_parity()
 
   call rmastore_begin(MPI_COMM_WORLD, options)
   call rmastore_protect('gaps', field(1, :, :), code)

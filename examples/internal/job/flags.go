@@ -11,11 +11,12 @@ import (
 )
 
 // Parse reads the command line, on which flags and arguments may be mixed, with
-// --kill and --replicas added to the program's flags. It hands the arguments to
-// accept. Bad usage, or an error from accept, ends the job with status 2.
+// --kill, --replicas and --parity added to the program's flags. It hands the arguments
+// to accept. Bad usage, or an error from accept, ends the job with status 2.
 func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string) error) {
 	flags.Func("kill", "kill a rank by SIGKILL at the start of a step: `RANK@STEP`, both from 0; repeatable, or a list such as 1-2@5,3@9", j.addKill)
-	flags.IntVar(&j.Replicas, "replicas", 0, "copies of each block (default: 4, or one on each rank if there are fewer)")
+	flags.IntVar(&j.replicas, "replicas", 0, "copies of each block (default: 4, or one on each rank if there are fewer)")
+	flags.TextVar(&j.parity, "parity", j.parity, "`K+M` parity in place of copies, such as 4+2: any M ranks may die at once")
 	flags.Init(j.name, flag.ContinueOnError)
 
 	args, err := parseMixed(typedCopy(flags), os.Args[1:])
@@ -30,11 +31,8 @@ func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string
 	if err == nil {
 		err = accept(args)
 	}
-	if j.restarts > 0 { // there may be fewer ranks now
-		j.Replicas = min(j.Replicas, j.world.Size())
-	}
-	if err == nil && (j.Replicas < 0 || j.Replicas > j.world.Size()) {
-		err = fmt.Errorf("--replicas %d: want 1 to %d, the number of ranks", j.Replicas, j.world.Size())
+	if err == nil && j.restarts == 0 { // a restart makes do with the ranks that are left
+		err = j.checkRedundancy()
 	}
 	if j.dropPastKills(); err == nil {
 		err = j.checkKills()
@@ -43,6 +41,18 @@ func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string
 		j.Logf("%v (see --help)", err)
 		leave(2)
 	}
+}
+
+func (j *Job) checkRedundancy() error {
+	switch ranks, width := j.world.Size(), j.parity.K+j.parity.M; {
+	case j.replicas < 0 || j.replicas > ranks:
+		return fmt.Errorf("--replicas %d: want 1 to %d, the number of ranks", j.replicas, ranks)
+	case j.replicas > 0 && width > 0:
+		return errors.New("--parity takes the place of --replicas; give one of them")
+	case width > ranks:
+		return fmt.Errorf("--parity %v needs %d ranks, and there are %d", j.parity, width, ranks)
+	}
+	return nil
 }
 
 // typedCopy returns flags with their whole numbers read as people type them.

@@ -22,12 +22,12 @@ import (
 type Job struct {
 	// Store is set by [Job.Open].
 	Store *engine.Store
-	// Replicas is the value of --replicas.
-	Replicas int
 
 	name     string
 	world    *rma.Comm
 	id       uint64 // the same on all ranks and after restarts, and different in each run
+	replicas int
+	parity   engine.Parity
 	kills    []kill
 	declared []rma.WorldRank
 
@@ -108,12 +108,18 @@ func (j *Job) Check(err error) {
 	}
 }
 
-// Open opens the store with the replicas that the user asked for. From here on
+// Redundant returns config with the copies or the parity that the user asked for.
+func (j *Job) Redundant(config engine.Config) engine.Config {
+	config.Replicas, config.Parity = j.replicas, j.parity
+	return config
+}
+
+// Open opens the store with the redundancy that the user asked for. From here on
 // the job outlives deaths.
 func (j *Job) Open(config engine.Config) {
-	j.opened, config.Replicas = time.Now(), j.Replicas
+	j.opened = time.Now()
 	defer j.InStore()()
-	store, err := engine.Open(j.world, config)
+	store, err := engine.Open(j.world, j.Redundant(config))
 	if err != nil {
 		j.Exit(Everywhere(err))
 	}
@@ -136,7 +142,7 @@ func (j *Job) Resync(ctx context.Context, step *int, state []float64) error {
 // Agree is [engine.Store.Agree], with the error marked as one that all ranks have.
 func (j *Job) Agree(ctx context.Context, mine error) error {
 	if _, lost := errors.AsType[*engine.LostError](mine); lost {
-		mine = fmt.Errorf("data lost: %w; more ranks died at once than --replicas allows for", mine)
+		mine = fmt.Errorf("data lost: %w; more ranks died at once than --replicas or --parity allows for", mine)
 	}
 	return Everywhere(j.Store.Agree(ctx, mine))
 }

@@ -55,7 +55,7 @@ func (j *Job) Save(ctx context.Context, step int, state []float64) error {
 
 func (j *Job) openSaved() (err error) {
 	if j.saved == nil {
-		j.saved, err = j.Store.Sibling(engine.Config{BlockSize: 8, Replicas: j.Replicas})
+		j.saved, err = j.Store.Sibling(j.Redundant(engine.Config{BlockSize: 8}))
 	}
 	return Everywhere(err)
 }

@@ -43,6 +43,7 @@ func main() {
 func collect(library, command string) (map[string][]string, error) {
 	header, headerErr := os.ReadFile("cmd/librmastore/rmastore.h")
 	module, moduleErr := os.ReadFile("cmd/librmastore/fortran/rmastore.f90")
+	blocks, blocksErr := os.ReadFile("cmd/librmastore/fortran/rmastore_blocks.inc")
 	regions, regionsErr := os.ReadFile("cmd/librmastore/fortran/rmastore_regions.inc")
 	declarations, declarationsErr := headerEntries(string(header))
 	symbols, symbolsErr := symbolEntries(library)
@@ -52,10 +53,10 @@ func collect(library, command string) (map[string][]string, error) {
 	return map[string][]string{
 		"go.txt":      goAPI,
 		"c.txt":       append(declarations, symbols...),
-		"fortran.txt": fortranEntries(string(module) + string(regions)),
+		"fortran.txt": fortranEntries(string(module) + string(blocks) + string(regions)),
 		"python.txt":  python,
 		"command.txt": flags,
-	}, errors.Join(headerErr, moduleErr, regionsErr, declarationsErr, symbolsErr, goErr, flagsErr, pythonErr)
+	}, errors.Join(headerErr, moduleErr, blocksErr, regionsErr, declarationsErr, symbolsErr, goErr, flagsErr, pythonErr)
 }
 
 var (

@@ -34,13 +34,13 @@ func heat(t *testing.T, language string) (trial.Kit, string) {
 }
 
 func TestNodeLossInTheHeatExample(t *testing.T) {
-	for _, language := range []string{"c", "f90"} {
+	for language, redundancy := range map[string]string{"c": "RMASTORE_REPLICAS=3", "f90": "RMASTORE_PARITY=2+1"} {
 		t.Run(language, func(t *testing.T) {
 			if language == "f90" && mpitest.Launcher(t).ULFM && testing.Short() {
 				t.Skip("Open MPI 4.1 and MPICH run the Fortran version")
 			}
 			_, program := heat(t, language)
-			heattest.LoseHost(t, program)
+			heattest.LoseHost(t, "env", redundancy, program)
 		})
 	}
 }
