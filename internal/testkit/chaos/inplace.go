@@ -30,7 +30,7 @@ func deathNote(dir string, rank int) string { return filepath.Join(dir, "dead."+
 type inPlace struct{ acrossHosts bool }
 
 func (c inPlace) run(ctx context.Context, seed uint64, dir string) (r report, err error) {
-	p := newPlan(seed, c.acrossHosts)
+	p := newPlan(seed, c.acrossHosts, parity)
 	var output strings.Builder
 	job := launch.Job{Ranks: p.ranks, Transport: p.transport, Stdout: &output, Stderr: &output}
 	if job.Program, err = p.program(dir); err != nil {
@@ -87,12 +87,13 @@ func (p plan) program(dir string) ([]string, error) {
 	if !p.inC {
 		self, err := os.Executable()
 		kind := map[bool]string{false: "local", true: "hosts"}[p.acrossHosts]
-		return []string{self, "-rank-dir", dir, "-kind", kind, "-seed", fmt.Sprint(p.seed), "-limit", limit.String()}, err
+		return []string{self, "-rank-dir", dir, "-kind", kind, "-seed", fmt.Sprint(p.seed), "-limit", limit.String(), "-parity=" + parity.String()}, err
 	}
 	kit, err := trial.Build()
 	words := []string{
 		kit.Path("halo"), "dir=" + dir, fmt.Sprint("seed=", p.seed), fmt.Sprint("steps=", steps+1),
 		fmt.Sprint("replicas=", p.config.Replicas), fmt.Sprint("spares=", p.config.Spares), fmt.Sprint("flags=", p.flagsInC()),
+		"parity=" + p.config.Parity.String(),
 		fmt.Sprint("cart=", map[bool]int{true: 1}[p.cart]), fmt.Sprint("patience=", int(limit.Seconds()*3/4)),
 	}
 	for rank, k := range p.kills {

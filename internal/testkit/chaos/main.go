@@ -19,6 +19,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/launch"
 	"github.com/rmastore/rmastore/internal/testkit/trial"
+	"github.com/rmastore/rmastore/layout"
 )
 
 // A campaign is one kind of run.
@@ -59,12 +60,14 @@ var (
 	limit   = flag.Duration("limit", 90*time.Second, "how long a run may take before it counts as hung")
 	verbose = flag.Bool("v", false, "print every run")
 	rankDir = flag.String("rank-dir", "", "makes this process a rank of a run, which has that directory")
+	parity  layout.Parity
 )
 
 func main() {
+	flag.TextVar(&parity, "parity", parity, "give every run this `K+M` parity, and enough ranks for it")
 	flag.Parse()
 	if *rankDir != "" {
-		os.Exit(runRank(newPlan(*first, *kind == "hosts"), *rankDir, *limit))
+		os.Exit(runRank(newPlan(*first, *kind == "hosts", parity), *rankDir, *limit))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := conductAll(ctx)
@@ -79,6 +82,9 @@ func conductAll(ctx context.Context) error {
 	chosen := slices.DeleteFunc(campaigns, func(c campaign) bool { return *kind != "all" && *kind != c.name })
 	if len(chosen) == 0 || *runs < 1 || flag.NArg() > 0 {
 		return errors.New("want -kind local, hosts, restart or all, at least one run, and no other arguments")
+	}
+	if parity.K+parity.M > maxWidth {
+		return fmt.Errorf("-parity %v: want at most %d ranges in all", parity, maxWidth)
 	}
 	launcher, err := launch.Detect()
 	if err != nil {
@@ -131,7 +137,7 @@ func (c campaign) conduct(ctx context.Context, launcher launch.Launcher) error {
 		fmt.Printf("%6d %v\n", n, trial.Outcome(outcome))
 	}
 	if !acceptable(counts, len(seeds)) || deaths == 0 && len(seeds) > 1 {
-		return fmt.Errorf("%s failed; repeat a run with -kind %[1]s -seed N -runs 1", c.name)
+		return fmt.Errorf("%s failed; repeat a run with -kind %[1]s -seed N -runs 1, and the same -parity", c.name)
 	}
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 const (
 	steps        = 14
 	ranksPerHost = 2
+	maxWidth     = 12 // of -parity; programs/halo.c takes 16 ranks
 )
 
 // The flags of rmastore.h.
@@ -50,7 +51,20 @@ type kill struct {
 	delay      time.Duration
 }
 
-func newPlan(seed uint64, acrossHosts bool) plan {
+// codes are those of the seeds that have parity without -parity.
+var codes = []layout.Parity{{K: 2, M: 1}, {K: 3, M: 1}, {K: 2, M: 2}, {K: 3, M: 2}, {K: 4, M: 2}}
+
+// hasParity picks two seeds in five.
+func hasParity(seed uint64) bool { return seed%5 >= 3 && !slices.Contains(hardSeeds, seed) }
+
+// codeFor returns one of the two widest codes that so many ranks allow.
+func codeFor(ranks int, random *rand.Rand) layout.Parity {
+	fit := slices.DeleteFunc(slices.Clone(codes), func(c layout.Parity) bool { return c.K+c.M > ranks })
+	return fit[max(len(fit)-1-random.IntN(2), 0)]
+}
+
+// newPlan gives the run that parity, unless it is zero.
+func newPlan(seed uint64, acrossHosts bool, parity layout.Parity) plan {
 	random := rand.New(rand.NewPCG(seed, 0))
 	p := plan{
 		seed: seed, ranks: 4 + random.IntN(3), progress: random.IntN(4) == 0,
@@ -73,19 +87,35 @@ func newPlan(seed uint64, acrossHosts bool) plan {
 	if random.IntN(3) == 0 {
 		p.config.Spares = 1 + random.IntN(p.ranks-3)
 	}
+	if parity.K > 0 {
+		p.makeRoomFor(parity, random)
+	} else if hasParity(seed) {
+		parity = codeFor(p.ranks-p.config.Spares, random)
+	}
+	if parity.K > 0 {
+		p.config.Replicas, p.config.Parity = 0, parity
+	}
 	// At least one of the first workers survives.
-	victims := random.Perm(p.ranks)[:1+random.IntN(min(3, p.ranks-p.config.Spares-1))]
+	order, workers := random.Perm(p.ranks), p.ranks-p.config.Spares
+	victims := order[:1+random.IntN(min(3, workers-1))]
 	wholeHost := acrossHosts && p.config.Spares == 0 && random.IntN(3) == 0
 	if wholeHost {
 		first := victims[0] / ranksPerHost * ranksPerHost
 		victims = []int{first, first + 1}
-	} else if p.inC {
-		// C has no call that names a block's holders, so there no loss is accepted.
-		p.config.Replicas = min(len(victims)+1, p.ranks-p.config.Spares)
+	}
+	// C has no call that names a block's holders, so there no loss is accepted.
+	together := false
+	switch {
+	case p.inC && parity.K > 0:
+		victims = victims[:min(len(victims), parity.M)]
+	case p.inC && !wholeHost:
+		p.config.Replicas = min(len(victims)+1, workers)
+	case parity.K > 0 && random.IntN(3) == 0: // one more than it survives
+		victims, together = order[:min(parity.M+1, workers-1)], true
 	}
 	step := random.IntN(steps)
 	for i, victim := range victims {
-		if random.IntN(2) == 0 {
+		if random.IntN(2) == 0 && !together {
 			step = random.IntN(steps)
 		}
 		delay := time.Duration(random.Int64N(int64(12*time.Millisecond))) >> random.IntN(4)
@@ -94,13 +124,29 @@ func newPlan(seed uint64, acrossHosts bool) plan {
 	return p
 }
 
+// makeRoomFor gives the plan the workers of a stripe, or up to three more.
+func (p *plan) makeRoomFor(parity layout.Parity, random *rand.Rand) {
+	p.config.Spares = min(p.config.Spares, 2)
+	p.ranks = max(p.ranks, parity.K+parity.M+p.config.Spares+random.IntN(3))
+	if p.acrossHosts {
+		p.ranks += p.ranks % ranksPerHost
+	}
+}
+
+func redundancy(replicas int, parity layout.Parity) string {
+	if parity.K > 0 {
+		return "parity " + parity.String()
+	}
+	return fmt.Sprint("r=", replicas)
+}
+
 func (p plan) String() string {
 	c := p.config
 	program := fmt.Sprintf("Go, progress %t", p.progress)
 	if p.inC {
 		program = fmt.Sprintf("C, cart %t", p.cart)
 	}
-	return fmt.Sprintf("%s, %d ranks, %d spares, %v, r=%d, kills %v", program, p.ranks, c.Spares, p.transport, c.Replicas, p.kills)
+	return fmt.Sprintf("%s, %d ranks, %d spares, %v, %s, kills %v", program, p.ranks, c.Spares, p.transport, redundancy(c.Replicas, c.Parity), p.kills)
 }
 
 func (p plan) flagsInC() (flags int) {

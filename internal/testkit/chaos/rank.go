@@ -31,12 +31,14 @@ type rank struct {
 	step  int
 	// newest is the version that the submits' results imply; 0 on a fresh spare.
 	newest uint64
-	arm    func()
-	doing  atomic.Value // string
+	// wholeOn has, for a version, the workers that it last had all its places on.
+	wholeOn map[uint64][]int
+	arm     func()
+	doing   atomic.Value // string
 }
 
 func runRank(p plan, dir string, limit time.Duration) int {
-	r := &rank{model: model{plan: p}, dir: dir}
+	r := &rank{model: model{plan: p}, dir: dir, wholeOn: map[uint64][]int{}}
 	time.AfterFunc(limit*3/4, func() { // for the report of a hang
 		stacks := make([]byte, 1<<16)
 		fmt.Printf("a rank is still in %v:\n%s\n", r.doing.Load(), stacks[:runtime.Stack(stacks, true)])
@@ -162,8 +164,20 @@ func (r *rank) resume(change engine.Change) error {
 	if r.random(uint64(2000+r.step)).IntN(3) == 0 {
 		return nil // the next death finds fewer copies
 	}
+	return r.repair()
+}
+
+func (r *rank) repair() error {
 	r.doing.Store("repair")
-	return r.store.Repair(ctx)
+	if err := r.store.Repair(ctx); err != nil {
+		return err
+	}
+	for _, v := range r.store.Versions() {
+		if err := r.noteWhole(v); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // act does the current step. The last one reads back everything.
@@ -193,8 +207,7 @@ func (r *rank) act() error {
 		r.doing.Store("barrier")
 		return r.store.Comm().Barrier(ctx)
 	}
-	r.doing.Store("repair")
-	return r.store.Repair(ctx)
+	return r.repair()
 }
 
 func (r *rank) submit(async bool) (err error) {
@@ -218,7 +231,10 @@ func (r *rank) submit(async bool) (err error) {
 	if r.newest++; v.Number != r.newest {
 		return fmt.Errorf("submitted version %d, want %d", v.Number, r.newest)
 	}
-	return nil
+	if m := r.config.Parity.M; m > 0 && v.Replicas+v.Parity.M != min(m+1, comm.Size()) {
+		return fmt.Errorf("on %d ranks, parity %v gave %+v", comm.Size(), r.config.Parity, v)
+	}
+	return r.noteWhole(v)
 }
 
 func (r *rank) submitAsync(mine engine.Blocks) (engine.Version, error) {
@@ -250,8 +266,7 @@ func (r *rank) loadAtRandom() error {
 	return r.load(v.Number, ranges...)
 }
 
-// load compares what the store returns with the model. A loss is right only
-// if every holder of every block in it is dead.
+// load compares what the store returns with the model, and its losses with the deaths.
 func (r *rank) load(number uint64, ranges ...engine.Range) error {
 	r.doing.Store("load")
 	store, size := r.store.At(number), uint64(r.config.BlockSize)
@@ -261,8 +276,10 @@ func (r *rank) load(number uint64, ranges ...engine.Range) error {
 	}
 	got := bytes.Repeat([]byte{0xee}, len(want))
 	err := store.Load(ctx, got, ranges...)
-	if loss, isLoss := errors.AsType[*engine.LostError](err); isLoss {
-		if err = r.checkLoss(number, loss); err == nil {
+	if err == nil {
+		err = r.checkLoss(number, ranges, engine.LostError{})
+	} else if loss, isLoss := errors.AsType[*engine.LostError](err); isLoss {
+		if err = r.checkLoss(number, ranges, *loss); err == nil {
 			fmt.Printf("%s%v\n", markLoss, loss)
 			clearLost(want, ranges, loss.Ranges, size)
 		}
@@ -271,37 +288,6 @@ func (r *rank) load(number uint64, ranges ...engine.Range) error {
 		return fmt.Errorf("version %d, blocks %v: the bytes differ from the model's", number, ranges)
 	}
 	return err
-}
-
-// checkLoss counts the dead before it asks who the holders are, because the
-// store might name too few.
-func (r *rank) checkLoss(number uint64, loss *engine.LostError) error {
-	store, versions := r.store.At(number), r.store.Versions()
-	version := versions[slices.IndexFunc(versions, func(v engine.Version) bool { return v.Number == number })]
-	dead, struckHosts := 0, map[int]bool{}
-	for rank := range r.ranks {
-		if r.dead(rank) {
-			dead, struckHosts[r.host(rank)] = dead+1, true
-		}
-	}
-	if len(loss.Corrupt) > 0 || dead < r.config.Replicas || r.acrossHosts && len(struckHosts) < version.Domains {
-		return fmt.Errorf("no such loss can follow %d deaths on %d hosts: %w", dead, len(struckHosts), loss)
-	}
-	for _, lost := range loss.Ranges {
-		for block := lost.First; block < lost.End(); {
-			holders, span, err := store.Holders(block)
-			if err != nil {
-				return err
-			}
-			for _, holder := range holders {
-				if !r.dead(int(holder)) {
-					return fmt.Errorf("block %d is reported lost, but rank %d holds it and lives", block, holder)
-				}
-			}
-			block = span.End()
-		}
-	}
-	return nil
 }
 
 func clearLost(buf []byte, asked, lost []engine.Range, size uint64) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rmastore/rmastore/internal/testkit/hosts"
 	"github.com/rmastore/rmastore/internal/testkit/trial"
+	"github.com/rmastore/rmastore/layout"
 )
 
 const restartSteps = 12
@@ -17,6 +18,7 @@ const restartSteps = 12
 // A restartPlan is all that a seed fixes for a job that loses hosts.
 type restartPlan struct {
 	hosts, slots, ranks, replicas int
+	parity                        layout.Parity
 	settings                      []string
 	strikes                       []strike
 }
@@ -32,15 +34,25 @@ type strike struct {
 	delay time.Duration
 }
 
-func newRestartPlan(seed uint64) restartPlan {
+func newRestartPlan(seed uint64, parity layout.Parity) restartPlan {
 	random := rand.New(rand.NewPCG(seed, 1<<32))
 	within := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(d))) }
 	p := restartPlan{hosts: 3 + random.IntN(2), slots: 2, replicas: 2 + random.IntN(2)}
 	if p.hosts == 4 {
 		p.slots = 1
 	}
-	p.ranks = p.hosts*p.slots - random.IntN(2)*p.slots // or a host is spare
-	p.replicas = min(p.replicas, p.ranks/p.slots)
+	working := p.hosts - random.IntN(2) // or a host is spare
+	if parity.K > 0 || hasParity(seed) {
+		working = max(working, 3) // two can spare too little
+	}
+	p.slots = max(p.slots, (parity.K+parity.M+working-1)/working)
+	p.ranks, p.replicas = working*p.slots, min(p.replicas, working)
+	if parity.K == 0 && hasParity(seed) {
+		parity = codeFor(p.ranks, random)
+	}
+	if parity.K > 0 {
+		p.replicas, p.parity = 0, parity
+	}
 	p.settings = []string{
 		fmt.Sprint("steps=", restartSteps), fmt.Sprint("words=", 1+random.IntN(1<<19)>>random.IntN(4)),
 		fmt.Sprint("keep=", 1+random.IntN(2)), fmt.Sprint("async=", random.IntN(2)), fmt.Sprint("pause=", random.IntN(3000)),
@@ -71,7 +83,7 @@ func newRestartPlan(seed uint64) restartPlan {
 }
 
 func (p restartPlan) String() string {
-	text := fmt.Sprintf("%d ranks on %d×%d slots, r=%d, %s", p.ranks, p.hosts, p.slots, p.replicas, strings.Join(p.settings, " "))
+	text := fmt.Sprintf("%d ranks on %d×%d slots, %s, %s", p.ranks, p.hosts, p.slots, redundancy(p.replicas, p.parity), strings.Join(p.settings, " "))
 	for _, s := range p.strikes {
 		text += fmt.Sprintf(", %s node%d %v after %q %d", map[bool]string{false: "kill", true: "unplug"}[s.unplug], s.host, s.delay.Round(time.Millisecond), s.cue, s.step)
 	}
@@ -83,13 +95,13 @@ func runRestarts(ctx context.Context, seed uint64, dir string) (r report, err er
 	if err != nil {
 		return r, err
 	}
-	p := newRestartPlan(seed)
+	p := newRestartPlan(seed, parity)
 	cluster, err := hosts.Start(p.hosts)
 	if err != nil {
 		return r, err
 	}
 	defer func() { err = errors.Join(err, cluster.Close()) }()
-	job := &trial.Job{Cluster: cluster, Kit: kit, Dir: dir, Replicas: p.replicas, Settings: p.settings}
+	job := &trial.Job{Cluster: cluster, Kit: kit, Dir: dir, Replicas: p.replicas, Parity: p.parity, Settings: p.settings}
 	if err := job.Run(ctx, "--hosts", cluster.Slots(p.slots), "-n", fmt.Sprint(p.ranks),
 		"--restarts", "3", "--min-ranks", "1", "--host-timeout", "4s"); err != nil {
 		return r, err

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rmastore/rmastore/internal/testkit/hosts"
+	"github.com/rmastore/rmastore/layout"
 )
 
 // A Job is programs/steps.c on a cluster, through all its attempts.
@@ -20,8 +21,9 @@ type Job struct {
 	Kit     Kit
 	// Dir is an empty directory. Commands run there.
 	Dir string
-	// Replicas, and other NAME=VALUE settings of the program.
+	// Replicas or Parity, and other NAME=VALUE settings of the program.
 	Replicas int
+	Parity   layout.Parity
 	Settings []string
 
 	cmd    *exec.Cmd
@@ -38,7 +40,7 @@ type loss struct {
 
 // Program returns the words that start one rank.
 func (j *Job) Program() []string {
-	return slices.Concat([]string{j.Kit.Path("steps"), "dir=" + j.Dir, fmt.Sprint("replicas=", j.Replicas)}, j.Settings)
+	return slices.Concat([]string{j.Kit.Path("steps"), "dir=" + j.Dir, fmt.Sprint("replicas=", j.Replicas), "parity=" + j.Parity.String()}, j.Settings)
 }
 
 // Run starts the program under "rmastore run" with these flags.

@@ -40,7 +40,7 @@ func GoCrashed(output string) bool { return goCrash.MatchString(output) }
 func (j *Job) Verdict(grace time.Duration) (_ Outcome, why string) {
 	status := j.Wait()
 	spills := slices.ContainsFunc(j.Settings, func(s string) bool { return strings.HasPrefix(s, "spill=") })
-	outcome, why := record{j.Events(), j.losses, j.Replicas, spills, status, j.Output()}.judge()
+	outcome, why := record{j.Events(), j.losses, j.Replicas, j.stripes(), spills, status, j.Output()}.judge()
 	switch {
 	case outcome == WrongResult:
 	case j.ctx.Err() != nil && status == -1:
@@ -58,6 +58,7 @@ type record struct {
 	events   Events
 	losses   []loss
 	replicas int
+	stripes  stripes
 	spills   bool
 	status   int
 	output   string
@@ -114,7 +115,9 @@ func (r record) judgeEvent(e Event, before Events) (Outcome, string) {
 			return Finished, ""
 		}
 	case !r.mayBeLost(before, e.Time):
-		return WrongResult, fmt.Sprintf("%s at step %d, although step %d had a copy on a living host: %s", e.Kind, e.Step, step, e.Note)
+		return WrongResult, fmt.Sprintf("%s at step %d, although step %d could be had from living hosts: %s", e.Kind, e.Step, step, e.Note)
+	case r.stripes.parity.K > 0 && strings.HasPrefix(e.Note, "restore: ") && !listsRightly(e.Note, r.lossLists(before, e.Time)):
+		return WrongResult, "the wrong blocks are listed as lost: " + e.Note
 	case e.Kind != Lost && e.Note == "":
 		return WrongResult, fmt.Sprintf("went back from step %d to %d without a word", step, e.Step)
 	}
@@ -122,8 +125,12 @@ func (r record) judgeEvent(e Event, before Events) (Outcome, string) {
 }
 
 // mayBeLost reports whether, at that time, as many hosts of the attempt that
-// last committed were lost as its blocks had copies on.
+// last committed were lost as its blocks had copies on, or with parity, more
+// of some stripe than it could spare.
 func (r record) mayBeLost(before Events, at time.Time) bool {
+	if r.stripes.parity.K > 0 {
+		return len(r.lossLists(before, at)) > 0
+	}
 	attempt := before.Of(Committed).Last().Attempt
 	started := before.Of(Started).Where(func(e Event) bool { return e.Attempt == attempt })
 	holders, gone := started.Hosts(), 0

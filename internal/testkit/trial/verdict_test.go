@@ -2,9 +2,12 @@ package trial
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/rmastore/rmastore/layout"
 )
 
 // The judge must be able to say no.
@@ -45,6 +48,40 @@ func TestVerdicts(t *testing.T) {
 		}
 		if got, why := r.judge(); got != c.want {
 			t.Errorf("%s: %v (%s), want %v", c.name, got, why, c.want)
+		}
+	}
+}
+
+// Hosts a, b and c have two ranks each, so 4+2 survives the loss of one.
+func TestVerdictsWithParity(t *testing.T) {
+	data := stripes{parity: layout.Parity{K: 4, M: 2}, blocks: 100_000}
+	var started Events
+	for rank, host := range "aabbcc" {
+		started = append(started, Event{Kind: Started, Rank: rank, Host: string(host)})
+	}
+	losses := []loss{{"b", time.Unix(0, 1)}, {"c", time.Unix(0, 1)}}
+	lost := data.lost(started, losses)
+	var blocks uint64
+	for _, run := range lost {
+		blocks += run.Count
+	}
+	if blocks < 62_000 || blocks > 71_000 {
+		t.Fatalf("two of three hosts take %d blocks with them", blocks)
+	}
+	for name, c := range map[string]struct {
+		losses []loss
+		listed []layout.Range
+		want   Outcome
+	}{
+		"the right list": {losses, lost, Reported},
+		"too few blocks": {losses, lost[1:], WrongResult},
+		"every block":    {losses, []layout.Range{{Count: data.blocks}}, WrongResult},
+		"only one host":  {losses[:1], lost, WrongResult},
+	} {
+		told := Event{Kind: Lost, Attempt: 1, Time: time.Unix(0, 2), Note: "restore: " + fingerprint(c.listed)}
+		events := slices.Concat(started, Events{{Kind: Fresh}, {Kind: Committed, Step: 5}, told})
+		if got, why := (record{events: events, losses: c.losses, stripes: data, status: 3}).judge(); got != c.want {
+			t.Errorf("%s: %v (%s), want %v", name, got, why, c.want)
 		}
 	}
 }

@@ -22,6 +22,12 @@ static const char *setting(const char *name, const char *otherwise) {
 
 static uint64_t number(const char *name) { return strtoull(setting(name, "0"), NULL, 10); }
 
+static rmastore_parity parity(void) {
+    rmastore_parity code = {0, 0};
+    sscanf(setting("parity", ""), "%d+%d", &code.k, &code.m);
+    return code;
+}
+
 /* Returns the path of a file in the directory that the test watches. It lasts until the next call. */
 __attribute__((format(printf, 1, 2))) static const char *shared_file(const char *format, ...) {
     static _Thread_local char path[4096];

@@ -2,7 +2,7 @@
  * own blocking MPI calls, checks what they deliver, and submits now and then.
  * Too few ranks die for any data to be lost. It prints chaos's marks.
  *
- *   seed, steps, replicas, spares, flags
+ *   seed, steps, replicas, parity, spares, flags
  *   cart                            compute on a Cartesian communicator
  *   patience                        seconds until a rank says where it is stuck
  *   killR=STEP,MICROSECONDS,EARLY   rank R dies that long after it reaches STEP, or
@@ -12,7 +12,7 @@
 #include <pthread.h>
 #include <signal.h>
 
-enum { MOST_RANKS = 8, WIDEST = 24000, WORDS = 150000 };
+enum { MOST_RANKS = 16, WIDEST = 24000, WORDS = 150000 };
 
 static rmastore_t *store;
 static MPI_Comm comm, grid; /* the store's, and the one to compute on */
@@ -237,7 +237,7 @@ int main(int argc, char **argv) {
     death.planned = sscanf(setting(name, ""), "%d,%d,%d", &death.step, &death.delay, &death.early) == 3;
 
     rmastore_config config = {.struct_size = sizeof config, .block_size = 8, .replicas = number("replicas"),
-                              .spares = number("spares"), .flags = number("flags")};
+                              .spares = number("spares"), .flags = number("flags"), .parity = parity()};
     int code = rmastore_open(MPI_COMM_WORLD, &config, &store, &comm);
     if (code) WRONG("code %d: %s", code, rmastore_message());
     live();

@@ -5,7 +5,7 @@
  *   words     the size of the data, in blocks of 8 bytes
  *   steps     how many to do; with 0, it goes on until the file "finish" exists
  *   pause     microseconds of rest in each step
- *   replicas, keep, flags, async, spill
+ *   replicas, parity, keep, flags, async, spill
  *
  * While the file "hold" exists, a job that has restored waits before it loads. */
 #include "common.h"
@@ -37,8 +37,19 @@ __attribute__((format(printf, 2, 3))) static void tell(const char *kind, const c
 
 #define STOP(...) (tell(__VA_ARGS__), exit(3))
 
+/* A loss is told with a fingerprint of its list; see stripes.go. */
 static void check(const char *call, int code) {
-    if (code != RMASTORE_OK) STOP(code == RMASTORE_ERR_LOST ? "lost" : "failed", "%s: code %d: %s", call, code, rmastore_message());
+    if (code == RMASTORE_OK) return;
+    if (code != RMASTORE_ERR_LOST) STOP("failed", "%s: code %d: %s", call, code, rmastore_message());
+    const rmastore_range *lost;
+    size_t count;
+    uint64_t prime = 1099511628211u, blocks = 0, hash = 0;
+    rmastore_lost_blocks(&lost, &count);
+    for (size_t i = 0; i < count; i++) {
+        blocks += lost[i].count;
+        hash = (hash * prime + lost[i].first) * prime + lost[i].count;
+    }
+    STOP("lost", "%s: %" PRIu64 " blocks, list %016" PRIx64 ": %s", call, blocks, hash, rmastore_message());
 }
 
 /* Block 0 is the step. Each stretch of the others changes in one step out of
@@ -128,7 +139,7 @@ int main(int argc, char **argv) {
     tell("started", "%s", "");
 
     words = number("words");
-    rmastore_config config = {.struct_size = sizeof config, .block_size = 8, .replicas = number("replicas"),
+    rmastore_config config = {.struct_size = sizeof config, .block_size = 8, .replicas = number("replicas"), .parity = parity(),
                               .keep = number("keep"), .flags = number("flags"), .spill_dir = setting("spill", NULL)};
     if (config.replicas > ranks) config.replicas = ranks;
     check("open", rmastore_open(MPI_COMM_WORLD, &config, &store, NULL));
