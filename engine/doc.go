@@ -9,8 +9,15 @@
 //     and this rank's share of the dead ranks' blocks.
 //   - [Store.Load] reads any blocks with one-sided gets. No other rank takes part.
 //
-// [Store.Repair] then rebuilds the copies that died. Everything else is
-// optional: older versions ([Store.At]), submits that overlap with computing
+// [Store.Repair] then rebuilds the copies that died.
+//
+// The loss of a node ends the job on every MPI. With resident copies, which
+// "rmastore run --restarts" turns on, the next job calls [Store.Restore] and loads
+// from the memory of the nodes that are left. Package checkpoint does all of that
+// for a program that only names its memory.
+//
+// Everything else is optional: parity in place of copies ([Config.Parity]),
+// older versions ([Store.At]), submits that overlap with computing
 // ([Store.Start]) or move only what changed ([Blocks.Changed]), blocks of
 // varying length ([VariableSize]), 2-D arrays ([Grid]), several stores in one
 // job ([Store.Sibling]), spare ranks ([Store.Await]) and disk ([Store.Spill]).
@@ -23,8 +30,8 @@
 //
 // If a context ends during a collective call, the ranks have a second to
 // abandon it together, and the store stays usable. Failing that the call
-// returns anyway and the store is interrupted: it can still load and close,
-// and MPI may still read the data that was being submitted.
+// returns anyway and the store is interrupted: it can still close, and load
+// what has checksums, and MPI may still read the data that was being submitted.
 //
 // # Caveats
 //

@@ -12,8 +12,8 @@ import (
 
 // Load reads the given blocks into the start of buf, end to end and in the
 // order asked. It is not collective, and allocates nothing in a steady state.
-// A copy that is dead, silent or corrupt falls over to the next, and then to
-// the spill.
+// A copy that is dead, silent or corrupt falls over to the next, or is rebuilt
+// from parity, and then to the spill.
 //
 // If some blocks have no good copy, the error is a [*LostError], their places
 // in buf are zero, and all the others are loaded. A request that is refused

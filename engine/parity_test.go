@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rmastore/rmastore/internal/base/resident"
 	"github.com/rmastore/rmastore/internal/launch"
@@ -72,7 +73,11 @@ func TestParitySurvivesTwoDeathsAndListsWhatThreeLose(t *testing.T) {
 
 		rows, pieces, unverified := must(r.Sibling(spilling))(r), must(r.Sibling(config))(r), config
 		must(rows.Submit(background, r.dealt(2, odd, 3)...))(r)
-		must(must(pieces.Start(background, r.crumbled(3, odd, 50)...))(r).Wait(background))(r)
+		pending := must(pieces.Start(background, r.crumbled(3, odd, 50)...))(r)
+		for !pending.Done() {
+			time.Sleep(100 * time.Microsecond)
+		}
+		must(pending.Wait(background))(r)
 		unverified.NoChecksums = true
 		bare, ragged := must(r.Sibling(unverified))(r), must(r.Sibling(Config{BlockSize: VariableSize, Parity: fourAndTwo}))(r)
 		must(bare.Submit(background, r.dealt(4, odd, 700)...))(r)

@@ -44,8 +44,9 @@ func (s *Store) Submit(ctx context.Context, blocks ...Blocks) (Version, error) {
 // [Pending] is done; until then loads read the version before.
 //
 // The copies travel while the ranks are inside MPI, or all the time with
-// rma.BackgroundProgress. The next collective call on this store or a sibling
-// finishes the submit first.
+// rma.BackgroundProgress. Most parity is computed only in [Pending.Done] and
+// [Pending.Wait]. The next collective call on this store or a sibling finishes the
+// submit first.
 func (s *Store) Start(ctx context.Context, blocks ...Blocks) (*Pending, error) {
 	phase.Begin(phase.Submit)
 	defer phase.End(phase.Submit)
