@@ -31,7 +31,7 @@ func (j *Job) Parse(flags *flag.FlagSet, usage string, accept func(args []string
 	if err == nil {
 		err = accept(args)
 	}
-	if err == nil && j.restarts == 0 { // a restart makes do with the ranks that are left
+	if err == nil && !j.supervised { // a supervisor may start fewer ranks, which the store allows for
 		err = j.checkRedundancy()
 	}
 	if j.dropPastKills(); err == nil {
