@@ -93,7 +93,7 @@ func (l *Layout) Turn(id uint64, home int) (first int, turn uint64) {
 	if l.placement == Plain || l.parity.K > 0 {
 		return 0, uint64(home)
 	}
-	replicas := uint64(l.Replicas())
+	replicas := uint64(l.Width())
 	period := uint64(l.deal.links)
 	if period < replicas {
 		// Copies share links, so only the ranks are left to balance.

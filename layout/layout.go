@@ -33,7 +33,8 @@ type Layout struct {
 	primes []uint32 // that divide ranks
 
 	ring ring
-	deal deal // used by Permuted only
+	deal deal  // used by Permuted only
+	scan *scan // nil without parity
 }
 
 // New returns the layout for c, in time and space linear in c.Ranks. It keeps
@@ -68,6 +69,9 @@ func New(c Config) (*Layout, error) {
 	l.ring = newRing(c.Ranks, width, c.Parity.M, domain, domains, node, nodes)
 	if c.Placement == Permuted {
 		l.deal = newDeal(&l.ring, node, nodes)
+	}
+	if c.Parity.K > 0 {
+		l.scan = newScan(c.Ranks, l.ring.seats, c.Parity)
 	}
 	l.rangeBlocks = c.rangeBlocks(l.ring.seats)
 	l.ranges = ceilDiv(c.Blocks, l.rangeBlocks)
@@ -131,7 +135,9 @@ func (l *Layout) Homes() int { return l.ring.seats }
 // Home returns a range's home, and its row: how many ranges of that home come
 // before it. With parity, they are those of its stripe.
 func (l *Layout) Home(id uint64) (home int, row uint64) {
-	id, _ = l.Stripe(id)
+	if l.parity.K > 0 {
+		id, _ = l.Stripe(id)
+	}
 	seats := uint64(l.ring.seats)
 	if l.placement == Permuted {
 		row = id / seats

@@ -6,7 +6,8 @@ import (
 	"math/bits"
 )
 
-// Both functions here evaluate one inclusion-exclusion series.
+// For copies, both functions here evaluate one inclusion-exclusion series. For
+// parity, see scan.go.
 //
 // With s seats, r replicas and g = gcd(s, r), seats that are s/g apart hold the
 // same ranges. Call those g seats a cell. The copies of a home fill k = r/g of
@@ -82,12 +83,16 @@ func (s *lossSeries) sum(allDead *big.Float, breaks func(j int) *big.Float) *big
 }
 
 // LossProbability returns the probability that some range has no copy left
-// after so many ranks, chosen at random, have died with no repair.
+// after so many ranks, chosen at random, have died with no repair. With parity,
+// it is that some stripe has lost more than M ranges.
 //
 // It is exact to rounding for any numbers of ranks and replicas, and does not
 // depend on the placement. It takes every home to hold data, so with fewer
-// ranges than homes it is an upper bound.
+// ranges than homes it is an upper bound. For parity, see [Layout.LossIsExact].
 func (l *Layout) LossProbability(failures int) float64 {
+	if l.scan != nil {
+		return l.scan.lossProbability(failures)
+	}
 	if failures < l.Replicas() {
 		return 0
 	}
@@ -138,6 +143,9 @@ func (l *Layout) LossProbability(failures int) float64 {
 // first loses data. Its relative error is below 1e-11; otherwise what is said
 // of [Layout.LossProbability] holds here too.
 func (l *Layout) ExpectedFailures() float64 {
+	if l.scan != nil {
+		return l.scan.expectedFailures()
+	}
 	// Give each rank a time of death, uniform in [0, 1]. The f-th death is
 	// on average at f/(p+1), so the answer is p+1 times the mean time of the
 	// loss, which is the integral of the chance to be whole at time x.
@@ -153,9 +161,16 @@ func (l *Layout) ExpectedFailures() float64 {
 	}
 	// On a large machine the whole fall from 1 to 0 is in a narrow interval.
 	start, end := crossing(whole, 1-1e-15), crossing(whole, 1e-18)
-	mean := float64(l.ranks+1) * (start + integrate(whole, start, end))
+	mean := float64(l.ranks+1) * (start + integrate(whole, start, end, 96))
 	return min(max(mean, float64(l.Replicas())), float64(l.ranks))
 }
+
+// LossIsExact reports false for a code whose risk would take more than seconds to
+// work out on this many ranks. [Layout.LossProbability] is then an upper bound,
+// and [Layout.ExpectedFailures] a lower one. It is true for copies, for every code
+// with M ≤ 3, or M = 4 and K ≤ 21, or K+M ≤ 13, and wherever K+M divides
+// [Layout.Homes]. With parity, exact means a relative error below 1e-10.
+func (l *Layout) LossIsExact() bool { return l.scan == nil || l.scan.exact() }
 
 func (s *lossSeries) power(x *big.Float, n int) *big.Float {
 	result, square := s.number(1), s.number(0).Set(x)
@@ -186,13 +201,12 @@ func crossing(f func(float64) float64, level float64) float64 {
 }
 
 // integrate applies the five-point Gauss-Legendre rule on equal panels.
-func integrate(f func(float64) float64, from, to float64) float64 {
-	const panels = 96
+func integrate(f func(float64) float64, from, to float64, panels int) float64 {
 	var (
 		near, nearWeight = math.Sqrt(5-2*math.Sqrt(10.0/7)) / 3, (322 + 13*math.Sqrt(70)) / 900
 		far, farWeight   = math.Sqrt(5+2*math.Sqrt(10.0/7)) / 3, (322 - 13*math.Sqrt(70)) / 900
 	)
-	half, total := (to-from)/(2*panels), 0.0
+	half, total := (to-from)/float64(2*panels), 0.0
 	for i := range panels {
 		mid := from + float64(2*i+1)*half
 		total += 128.0/225*f(mid) +

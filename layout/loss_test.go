@@ -1,6 +1,7 @@
 package layout_test
 
 import (
+	"cmp"
 	"math"
 	"math/big"
 	"math/bits"
@@ -49,17 +50,24 @@ func TestExpectedFailuresByExactCounting(t *testing.T) {
 func checkAgainstEverySubset(t *testing.T, l *layout.Layout) {
 	t.Helper()
 	var masks []uint
+	spare := cmp.Or(l.Parity().M, l.Replicas()-1)
 	for id := range l.Ranges() {
+		stripe, _ := l.Stripe(id)
 		mask := uint(0)
-		for _, rank := range holders(l, id) {
-			mask |= 1 << rank
+		for place := range max(1, l.Parity().K+l.Parity().M) {
+			member, _ := l.InStripe(stripe, place)
+			for _, rank := range holders(l, member) {
+				mask |= 1 << rank
+			}
 		}
 		masks = append(masks, mask)
 	}
+	slices.Sort(masks)
+	masks = slices.Compact(masks)
 	all, fatal := make([]float64, l.Ranks()+1), make([]float64, l.Ranks()+1)
 	for dead := range uint(1) << l.Ranks() {
 		all[bits.OnesCount(dead)]++
-		if slices.ContainsFunc(masks, func(mask uint) bool { return dead&mask == mask }) {
+		if slices.ContainsFunc(masks, func(mask uint) bool { return bits.OnesCount(dead&mask) > spare }) {
 			fatal[bits.OnesCount(dead)]++
 		}
 	}
@@ -68,11 +76,11 @@ func checkAgainstEverySubset(t *testing.T, l *layout.Layout) {
 		want := fatal[f] / all[f]
 		expected += 1 - want
 		if got := l.LossProbability(f); !near(got, want, 1e-13) {
-			t.Errorf("%d ranks, %d replicas, %d dead: got %v, want %v", l.Ranks(), l.Replicas(), f, got, want)
+			t.Errorf("%d ranks, %d holders, %d to spare, %d dead: got %v, want %v", l.Ranks(), l.Width(), spare, f, got, want)
 		}
 	}
 	if got := l.ExpectedFailures(); !near(got, expected, 1e-11) {
-		t.Errorf("%d ranks, %d replicas: expect %v failures, want %v", l.Ranks(), l.Replicas(), got, expected)
+		t.Errorf("%d ranks, %d holders, %d to spare: expect %v failures, want %v", l.Ranks(), l.Width(), spare, got, expected)
 	}
 }
 

@@ -171,7 +171,7 @@ func (c *Copies) Holders(dst []Copy, id uint64) []Copy {
 // layout, in cyclic order from copy first, and then the rebuilt ones.
 func (c *Copies) holders(dst []Copy, home int, row uint64, first int) []Copy {
 	l := c.layout
-	replicas, before := l.Replicas(), len(dst)
+	replicas, before := l.Width(), len(dst)
 	for i, k := 0, first; i < replicas; i++ {
 		if rank := l.Holder(home, k); c.state[rank] == intact {
 			dst = append(dst, Copy{Rank: rank, Slot: uint64(k)*l.Rows() + row})

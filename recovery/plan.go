@@ -46,6 +46,17 @@ type Plan struct {
 // Its cost follows the number of ranges asked for, not of ranks or deaths.
 func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
 	p.Gets, p.Lost, p.Rebuilds = p.Gets[:0], p.Lost[:0], p.Rebuilds[:0]
+	if c.striped() {
+		c.planStripes(p, want)
+	} else {
+		c.planCopies(p, reader, want)
+	}
+	if len(p.Lost) > 1 {
+		p.Lost = ranges.Merge(p.Lost)
+	}
+}
+
+func (c *Copies) planCopies(p *Plan, reader int, want []layout.Range) {
 	l := c.layout
 	rangeBlocks := l.RangeBlocks()
 	dest := uint64(0)
@@ -58,24 +69,17 @@ func (c *Copies) Plan(p *Plan, reader int, want []layout.Range) {
 		id, skip := run.First/rangeBlocks, run.First%rangeBlocks
 		for ; run.Count > 0; id, skip = id+1, 0 {
 			blocks := layout.Range{First: run.First, Count: min(run.Count, rangeBlocks-skip)}
-			if c.striped() {
-				c.planStriped(p, id, blocks, dest)
+			home, row := l.Home(id)
+			first, turn := l.Turn(id, home)
+			if p.holders = c.holders(p.holders[:0], home, row, first); len(p.holders) == 0 {
+				p.Lost = ranges.Append(p.Lost, blocks)
 			} else {
-				home, row := l.Home(id)
-				first, turn := l.Turn(id, home)
-				if p.holders = c.holders(p.holders[:0], home, row, first); len(p.holders) == 0 {
-					p.Lost = ranges.Append(p.Lost, blocks)
-				} else {
-					p.add(c.choose(p.holders, reader, turn+shift), id, blocks, dest)
-				}
+				p.add(c.choose(p.holders, reader, turn+shift), id, blocks, dest)
 			}
 			run.First += blocks.Count
 			run.Count -= blocks.Count
 			dest += blocks.Count
 		}
-	}
-	if len(p.Lost) > 1 {
-		p.Lost = ranges.Merge(p.Lost)
 	}
 }
 

@@ -87,16 +87,27 @@ func (c *Copies) heldPlaces(b band) (held placeSet) {
 // rebuildable reports whether the held places give all of a band's stripes.
 func (c *Copies) rebuildable(b band, held placeSet) bool { return held.count() >= c.dataIn(b) }
 
-// planStriped adds blocks of one range to a plan.
-func (c *Copies) planStriped(p *Plan, id uint64, blocks layout.Range, dest uint64) {
-	_, place := c.layout.Stripe(id)
-	home, row := c.layout.Home(id)
-	if from, ok := c.inPlace(home, row, place); ok {
-		p.add(from, id, blocks, dest)
-	} else if b := c.bandOf(home, row); c.rebuildable(b, c.heldPlaces(b)) {
-		p.Rebuilds = append(p.Rebuilds, blocks)
-	} else {
-		p.Lost = ranges.Append(p.Lost, blocks)
+func (c *Copies) planStripes(p *Plan, want []layout.Range) {
+	l := c.layout
+	rangeBlocks := l.RangeBlocks()
+	dest := uint64(0)
+	for _, run := range want {
+		id, skip := run.First/rangeBlocks, run.First%rangeBlocks
+		for ; run.Count > 0; id, skip = id+1, 0 {
+			blocks := layout.Range{First: run.First, Count: min(run.Count, rangeBlocks-skip)}
+			_, place := l.Stripe(id)
+			home, row := l.Home(id)
+			if from, ok := c.inPlace(home, row, place); ok {
+				p.add(from, id, blocks, dest)
+			} else if b := c.bandOf(home, row); c.rebuildable(b, c.heldPlaces(b)) {
+				p.Rebuilds = append(p.Rebuilds, blocks)
+			} else {
+				p.Lost = ranges.Append(p.Lost, blocks)
+			}
+			run.First += blocks.Count
+			run.Count -= blocks.Count
+			dest += blocks.Count
+		}
 	}
 }
 
