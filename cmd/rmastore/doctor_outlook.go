@@ -19,7 +19,7 @@ func doctorOutlook(report hwtest.Report) outlook.Table {
 	if !report.OK() {
 		return outlook.Table{}
 	}
-	s := outlook.Setup{Copies: min(defaults.Replicas, report.Ranks), Spread: min(defaults.Replicas, report.Nodes), Nodes: report.Nodes}
+	s := outlook.Setup{RankTolerance: min(defaults.Replicas, report.Ranks) - 1, NodeTolerance: min(defaults.Replicas, report.Nodes) - 1, Nodes: report.Nodes}
 	if finding(report, "survival").Figures["job_outlives_rank"] > 0 {
 		s.InPlace = outlook.Told
 		if finding(report, "ulfm").Status == hwtest.Fail {

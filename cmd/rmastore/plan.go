@@ -27,18 +27,20 @@ func newPlanCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "plan --ranks N",
 		Short: "Forecast memory, risk of loss and recovery time, without MPI",
-		Long: `Plan answers "how many replicas, how much memory, how long will recovery take?"
+		Long: `Plan answers "copies or parity, how much memory, how long will recovery take?"
 for a machine of any size. It runs the store's own placement and recovery code,
 and needs no MPI.
 
-The risk of loss is for ranks that fail at random, and is exact. The recovery is
-that from the death of --fail-ranks consecutive ranks, whose data is shared among
-the survivors. Its times come from a model of the links, not from a measurement.
+The risk of loss is for ranks that fail at random, and is exact, unless a code is
+so large that the report calls it a bound. The recovery is that from the death of
+--fail-ranks consecutive ranks, whose data is shared among the survivors. Its
+times come from a model of the links, not from a measurement.
 
 The last table says which failures the job survives, and how, with the MPI that
 --mpi names or else with the one on this machine.`,
 		Example: `  rmastore plan --ranks 1024
   rmastore plan --ranks 24576 --ranks-per-node 48 --fail-ranks 48
+  rmastore plan --ranks 1152 --ranks-per-node 48 --parity 4+2
   rmastore plan --ranks 4096 --replicas 3 --per-rank 2GiB --json`,
 		Args:              cobra.NoArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -48,6 +50,9 @@ The last table says which failures the job survives, and how, with the MPI that
 			}
 			if !cmd.Flags().Changed("replicas") {
 				job.Replicas = min(job.Replicas, job.Ranks)
+				if job.Parity.K > 0 {
+					job.Replicas = 0
+				}
 			}
 			if !cmd.Flags().Changed("fail-ranks") {
 				job.FailRanks = min(max(1, (job.Ranks+50)/100), job.Ranks-1)
@@ -73,7 +78,10 @@ The last table says which failures the job survives, and how, with the MPI that
 			if err != nil {
 				return err
 			}
-			survives := outlook.For(outlook.Setup{InPlace: mpi.inPlace, Copies: report.Replicas, Spread: report.NodeSpread, Nodes: report.Nodes})
+			survives := outlook.For(outlook.Setup{
+				InPlace: mpi.inPlace, RankTolerance: report.RankTolerance, NodeTolerance: report.NodeTolerance,
+				Nodes: report.Nodes, Parity: job.Parity.K > 0,
+			})
 			if asJSON {
 				return printJSON(cmd.OutOrStdout(), struct {
 					*forecast.Report
@@ -92,6 +100,7 @@ The last table says which failures the job survives, and how, with the MPI that
 	flags.SortFlags = false
 	flags.IntVarP(&job.Ranks, "ranks", "n", 0, "ranks in the job (required)")
 	flags.IntVar(&job.Replicas, "replicas", defaults.Replicas, "copies of each block")
+	flags.TextVar(&job.Parity, "parity", job.Parity, "`K+M` parity in place of copies, such as 4+2")
 	flags.IntVar(&job.RanksPerNode, "ranks-per-node", 1, "ranks that share a node and its link")
 	flags.IntVar(&job.FailRanks, "fail-ranks", 0, "ranks that die (default 1% of them, at least one)")
 	flags.Var(&perRank, "per-rank", "data that each rank submits")

@@ -53,6 +53,15 @@ func TestPlanReportSaysWhatMatters(t *testing.T) {
 		"--ranks 8 --replicas 1 --fail-ranks 7":          "DATA IS LOST: 112 MiB",
 		"--ranks 1000000 --replicas 2 --fail-ranks 4":    "Scaled down",
 		"--ranks 16 --block-size 24 --range-size 100KiB": "ranges of 100 KiB",
+		"--ranks 12":                                   "parity 4+2",
+		"--ranks 12 --parity 4+2":                      "parity 4+2 (chosen)   24 MiB",
+		"--ranks 6 --parity 4+2 --fail-ranks 3":        "cannot be rebuilt",
+		"--ranks 12 --parity 4+2 --ranks-per-node 4":   "any 2 ranks, or any 1 whole node",
+		"--ranks 12 --parity 4+2 --ranks-per-node 6":   "a node's loss loses data",
+		"--ranks 100 --parity 4+2 --ranks-per-node 48": "only 12 ranks hold any",
+		"--ranks 48 --parity 2+1 --ranks-per-node 16":  "exact, whole nodes         2.00",
+		"--ranks 601 --parity 20+10 --fail-ranks 0":    "its figures are bounds",
+		"--ranks 8 --parity 4+2 --json":                `"parity": "4+2"`,
 	} {
 		if out, err := runPlanCommand(t, args+" --trials 2"); err != nil || !strings.Contains(out, want) {
 			t.Errorf("plan %s: want %q, got %v and\n%s", args, want, err, out)
@@ -66,6 +75,8 @@ func TestPlanSaysWhichFailuresAreSurvived(t *testing.T) {
 		"--mpi openmpi4":                    `a rank dies .*names the dead`,
 		"--mpi intel --ranks-per-node 4":    `(?s)a rank dies +by restart.*any 1 node at once`,
 		"--mpi srun --ranks-per-node 8":     `cut off +not survived`,
+		"--mpi openmpi5 --parity 4+2":       `(?s)a rank dies +in place or.*any 2 nodes`,
+		"--parity 4+2 --ranks-per-node 4":   `cut off +not survived +a node has more of a stripe`,
 		"--mpi openmpi5 --replicas 1":       `(?s)a rank dies +by restart.*cut off +not survived`,
 		"--mpi mpich --json --fail-ranks 0": `(?s)"mpi": "MPICH".*"failure": "node_lost",\s+"in_place": false,\s+"restart": true`,
 		"--fail-ranks 0 --ranks-per-node 2": `(?s)no launcher was found.*a rank dies +by restart`,
@@ -92,6 +103,8 @@ func TestPlanRefusesSillyInput(t *testing.T) {
 		"--ranks 0":                                "--ranks 0",
 		"--ranks 9223372036854775807":              "want 1 to 33554432",
 		"--ranks 3 --replicas 4":                   "--replicas 4 needs as many ranks, but --ranks is 3",
+		"--ranks 5 --parity 4+2":                   "--parity 4+2 needs 6 ranks, but --ranks is 5",
+		"--ranks 8 --parity 4+2 --replicas 3":      "give one of them",
 		"--ranks 8 --replicas 0":                   "--replicas 0",
 		"--ranks 8 --ranks-per-node 0":             "--ranks-per-node 0",
 		"--ranks 8 --fail-ranks 8":                 "--fail-ranks 8",

@@ -51,6 +51,7 @@ type Job struct {
 
 	// These are those of the store, and of [sim.Traits].
 	Replicas, RangeBytes int
+	Parity               layout.Parity
 	Placement            layout.Placement
 	OpenMessages         int
 
@@ -130,7 +131,7 @@ func (r *run) main(p *sim.Process, world fabric.Comm) {
 		r.barrier(p, name)
 	}
 	store, err := protocol.Open(p, world, protocol.Config{
-		BlockSize: BlockSize, Replicas: r.Replicas, RangeBytes: r.RangeBytes, Placement: r.Placement, Spares: r.Spares, NoChecksums: true,
+		BlockSize: BlockSize, Replicas: r.Replicas, Parity: r.Parity, RangeBytes: r.RangeBytes, Placement: r.Placement, Spares: r.Spares, NoChecksums: true,
 	})
 	step(Open, err)
 	defer runtime.KeepAlive(store) // to be weighed

@@ -139,7 +139,7 @@ func TestLargestMachineIsScaledDown(t *testing.T) {
 		t.Errorf("simulated %d dead of %d", r.FailRanks, r.Ranks)
 	}
 	// For many groups the mean tends to Γ(1+1/r) times the paper's estimate.
-	if want := math.Gamma(1.25) * report.ApproxFailures; math.Abs(report.ExpectedFailures/want-1) > 1e-6 {
+	if want := math.Gamma(1.25) * *report.ApproxFailures; math.Abs(report.ExpectedFailures/want-1) > 1e-6 {
 		t.Errorf("expected failures %v, want about %v", report.ExpectedFailures, want)
 	}
 }

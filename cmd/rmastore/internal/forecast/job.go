@@ -23,6 +23,8 @@ const (
 	simulatedRanges = 1 << 21 // likewise
 	// overrun is how far a job that cannot be scaled down may exceed the last two.
 	overrun = 16
+	// rivalOverrun is the same for a scheme that is only compared.
+	rivalOverrun = 2
 )
 
 // Job describes a machine, its data and a failure. Ranks are numbered node by
@@ -30,7 +32,8 @@ const (
 // i-th equal part of the blocks.
 type Job struct {
 	Ranks        int
-	Replicas     int
+	Replicas     int // 0 with parity
+	Parity       layout.Parity
 	RanksPerNode int // the last node may have fewer
 	FailRanks    int
 
@@ -49,7 +52,13 @@ func (j Job) Check() error {
 	switch {
 	case j.Ranks < 1 || j.Ranks > maxRanks:
 		return fmt.Errorf("--ranks %d: want 1 to %d", j.Ranks, maxRanks)
-	case j.Replicas < 1 || j.Replicas > maxReplicas:
+	case j.Parity.Check() != nil:
+		return fmt.Errorf("--%w", j.Parity.Check())
+	case j.striped() && j.Replicas != 0:
+		return errors.New("--parity takes the place of --replicas; give one of them")
+	case j.striped() && j.width() > j.Ranks:
+		return fmt.Errorf("--parity %v needs %d ranks, but --ranks is %d", j.Parity, j.width(), j.Ranks)
+	case j.width() < 1 || j.Replicas > maxReplicas:
 		return fmt.Errorf("--replicas %d: want 1 to %d", j.Replicas, maxReplicas)
 	case j.Replicas > j.Ranks:
 		return fmt.Errorf("--replicas %d needs as many ranks, but --ranks is %d", j.Replicas, j.Ranks)
@@ -70,10 +79,21 @@ func (j Job) Check() error {
 		return err
 	}
 	if j.scaled().effort() > overrun {
-		return errors.New("too many ranges lose a copy to simulate: lower --fail-ranks or raise --range-size")
+		return errors.New("too many ranges lose a holder to simulate: lower --fail-ranks or raise --range-size")
 	}
 	return nil
 }
+
+func (j Job) striped() bool { return j.Parity != layout.Parity{} }
+
+// width returns how many ranks hold a range's copies, or a stripe.
+func (j Job) width() int { return j.Replicas + j.Parity.K + j.Parity.M }
+
+// needed returns how many of those must live.
+func (j Job) needed() int { return max(1, j.Parity.K) }
+
+// spare returns how many of them may die.
+func (j Job) spare() int { return j.width() - j.needed() }
 
 func (j Job) nodes() int { return (j.Ranks-1)/j.RanksPerNode + 1 }
 
@@ -83,7 +103,7 @@ func (j Job) rankBlocks() uint64 { return (j.PerRankBytes-1)/j.BlockSize + 1 }
 func (j Job) config() layout.Config {
 	return layout.Config{
 		Blocks: j.rankBlocks() * uint64(j.Ranks), BlockSize: int(j.BlockSize), RangeBytes: int(j.RangeBytes),
-		Ranks: j.Ranks, Replicas: j.Replicas, Placement: j.Placement,
+		Ranks: j.Ranks, Replicas: j.Replicas, Parity: j.Parity, Placement: j.Placement,
 	}
 }
 
@@ -96,14 +116,23 @@ func (j Job) topology() layout.Topology {
 }
 
 // holderTopology returns a topology under which the same sets of ranks hold
-// copies together as under the real one. Unless a short last node makes the
-// layout leave ranks out, none is needed, which on millions of ranks saves
-// seconds and gigabytes.
+// copies together as under the real one. Unless holders must share a node, or a
+// short last node makes the layout leave ranks out, none is needed, which on
+// millions of ranks saves seconds and gigabytes.
 func (j Job) holderTopology() layout.Topology {
-	if j.Ranks%j.RanksPerNode == 0 || j.Ranks/j.Replicas >= j.RanksPerNode {
+	if j.Ranks/j.width() >= j.RanksPerNode {
 		return layout.Topology{}
 	}
 	return j.topology()
+}
+
+// spread returns the fewest nodes that hold a range's copies or a stripe, and how
+// many nodes may be lost, whichever they are. l is the job's holderLayout.
+func (j Job) spread(l *layout.Layout) (nodes, tolerance int) {
+	if j.nodes() >= j.width() {
+		return j.width(), j.spare()
+	}
+	return l.DomainSpread(), l.DomainTolerance()
 }
 
 // holderLayout returns a layout with the memory use and risk of the real one.
@@ -123,8 +152,8 @@ func (j Job) effort() float64 {
 	failed := float64(j.FailRanks)
 	return max(
 		float64(j.Ranks)/simulatedRanks,
-		failed*float64(j.Replicas)/simulatedHomes,
-		failed*float64(l.Slots())/simulatedRanges,
+		failed*float64(j.width())/simulatedHomes,
+		failed*float64(l.Slots())*float64(j.needed())/simulatedRanges,
 	)
 }
 
@@ -138,7 +167,7 @@ func (j Job) scaled() Job {
 	// Whole groups of nodes that share their data, and enough of them that
 	// most reads still cross a link.
 	const fewestGroups = 4
-	nodes := max(fewestGroups, int(float64(j.nodes())/effort)/j.Replicas) * j.Replicas
+	nodes := max(fewestGroups, int(float64(j.nodes())/effort)/j.width()) * j.width()
 	if nodes >= j.nodes() {
 		return j
 	}

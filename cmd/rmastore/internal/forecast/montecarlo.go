@@ -52,15 +52,15 @@ func (j Job) estimate(ctx context.Context, steps float64, trial func(*rand.Rand)
 
 // sampleFailures kills random ranks, and then random nodes, until data is lost.
 func (r *Report) sampleFailures(ctx context.Context, job Job) error {
-	// All the ranges of a home die together, so one can stand for them.
+	// All the ranges of a home die together, so one range or stripe can stand for them.
 	l, err := layout.New(layout.Config{
-		Blocks: uint64(r.HoldingRanks), BlockSize: 1, RangeBytes: 1, Placement: layout.Plain,
-		Ranks: job.Ranks, Replicas: job.Replicas, Topology: job.holderTopology(),
+		Blocks: uint64(r.HoldingRanks * job.needed()), BlockSize: 1, RangeBytes: 1, Placement: layout.Plain,
+		Ranks: job.Ranks, Replicas: job.Replicas, Parity: job.Parity, Topology: job.holderTopology(),
 	})
 	if err != nil {
 		return err
 	}
-	steps := r.ExpectedFailures * float64(job.Replicas)
+	steps := r.ExpectedFailures * float64(job.width()*job.needed())
 	if r.MonteCarlo, err = job.estimate(ctx, steps, newKiller(l, 1).trial); err != nil {
 		return err
 	}
@@ -68,16 +68,16 @@ func (r *Report) sampleFailures(ctx context.Context, job Job) error {
 		r.NodeFailures = r.MonteCarlo
 		return nil
 	}
-	// The share of the machine that dies first grows as the r-th root of the
-	// size of what dies together.
-	steps *= math.Pow(float64(job.RanksPerNode), 1/float64(job.Replicas))
+	// The share of the machine that dies first grows as a root of the size of
+	// what dies together.
+	steps *= math.Pow(float64(job.RanksPerNode), 1/float64(job.spare()+1))
 	r.NodeFailures, err = job.estimate(ctx, steps, newKiller(l, job.RanksPerNode).trial)
 	return err
 }
 
 // killer kills random groups of consecutive ranks until data is lost.
 type killer struct {
-	layout     *layout.Layout // range i is alone in home i
+	layout     *layout.Layout // range or stripe i is alone in home i
 	groupRanks int
 
 	dead    []uint64 // a bit for each rank
@@ -121,7 +121,7 @@ func (k *killer) draw(random *rand.Rand) int {
 		for i := range k.drawn {
 			k.drawn[i] = random.IntN(groups) * k.groupRanks
 		}
-		for copy := range l.Replicas() {
+		for copy := range l.Width() {
 			for _, rank := range k.drawn {
 				k.warmed |= k.dead[l.Holder(min(rank, l.Homes()-1), copy)/64]
 			}
@@ -132,14 +132,14 @@ func (k *killer) draw(random *rand.Rand) int {
 	return first
 }
 
-// kill reports whether the rank had the last copy of a range.
+// kill reports whether the rank's death loses data.
 func (k *killer) kill(rank int) bool {
 	if k.dead[rank/64] == 0 {
 		k.touched = append(k.touched, int32(rank/64))
 	}
 	k.dead[rank/64] |= 1 << (rank % 64)
 	for slot := range k.layout.Slots() {
-		if id, _, ok := k.layout.At(rank, slot); ok && k.isGone(int(id)) {
+		if id, _, ok := k.layout.At(rank, slot); ok && k.isGone(id) {
 			return true
 		}
 	}
@@ -148,11 +148,13 @@ func (k *killer) kill(rank int) bool {
 
 func (k *killer) isDead(rank int) bool { return k.dead[uint(rank)/64]>>(uint(rank)%64)&1 == 1 }
 
-func (k *killer) isGone(home int) bool {
-	for copy := range k.layout.Replicas() {
-		if !k.isDead(k.layout.Holder(home, copy)) {
-			return false
+func (k *killer) isGone(id uint64) bool {
+	home, _ := k.layout.Stripe(id)
+	needed := max(1, k.layout.Parity().K)
+	for copy := 0; copy < k.layout.Width() && needed > 0; copy++ {
+		if !k.isDead(k.layout.Holder(int(home), copy)) {
+			needed--
 		}
 	}
-	return true
+	return needed > 0
 }

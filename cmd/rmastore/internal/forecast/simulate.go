@@ -2,8 +2,6 @@ package forecast
 
 import (
 	"context"
-	"math/rand/v2"
-	"slices"
 
 	"github.com/rmastore/rmastore/layout"
 	"github.com/rmastore/rmastore/recovery"
@@ -15,7 +13,7 @@ type Recovery struct {
 	// if that is too large to simulate quickly.
 	Ranks     int `json:"simulated_ranks"`
 	FailRanks int `json:"simulated_fail_ranks"`
-	// LostBytes have no copy left, whoever worked on them.
+	// LostBytes cannot be had, whoever worked on them.
 	LostBytes uint64 `json:"lost_bytes"`
 	// Load is the survivors fetching even shares of the dead ranks' blocks.
 	Load Traffic `json:"load"`
@@ -30,41 +28,61 @@ type Recovery struct {
 
 // Exposure is how near to being lost the data that survived is.
 type Exposure struct {
+	// FewestCopies is also the fewest deaths that lose more, and with parity only that.
 	FewestCopies int `json:"fewest_copies"`
 	// FurtherFailures is the number of random deaths until more is lost, with
 	// no further repair. It is nil if that would have taken too long to find.
 	FurtherFailures *Estimate `json:"further_failures_until_loss"`
 }
 
-func simulate(ctx context.Context, job Job) (*Recovery, error) {
+// An aftermath is a job's data just after the deaths.
+type aftermath struct {
+	job    Job
+	layout *layout.Layout
+	copies *recovery.Copies
+}
+
+func newAftermath(job Job) (aftermath, error) {
 	config := job.config()
 	config.Topology = job.topology()
 	l, err := layout.New(config)
 	if err != nil {
-		return nil, err
+		return aftermath{}, err
 	}
 	copies := recovery.NewCopies(l)
 	for rank := range job.FailRanks {
 		copies.Kill(rank)
 	}
+	return aftermath{job, l, copies}, nil
+}
+
+// meter adds up the load and the repair. It returns the repair, not yet applied.
+func (a aftermath) meter() (*Recovery, *recovery.Repair) {
+	job := a.job
 	r := &Recovery{Ranks: job.Ranks, FailRanks: job.FailRanks}
-	for _, run := range copies.Lost() {
+	for _, run := range a.copies.Lost() {
 		r.LostBytes += run.Count * job.BlockSize
 	}
-	liveNodes := job.nodes() - job.FailRanks/job.RanksPerNode
-	r.Load = loadShares(job, l, copies).traffic(liveNodes)
-	unrepaired := homeSets(l, copies)
+	liveNodes, repair := job.nodes()-job.FailRanks/job.RanksPerNode, a.copies.PlanRepair()
+	r.Load = a.loadShares().traffic(liveNodes)
+	r.Repair, r.RepairMemoryBytes = a.pull(repair).traffic(liveNodes), repair.AnnexSlots*rangeBytes(a.layout)
+	return r, repair
+}
 
-	repair := copies.PlanRepair()
-	copies.Apply(repair)
-	gets, repaired := newMeter(l, job.nodes()), homeSets(l, copies)
+func simulate(ctx context.Context, job Job) (*Recovery, error) {
+	a, err := newAftermath(job)
+	if err != nil {
+		return nil, err
+	}
+	r, repair := a.meter()
+	unrepaired := a.homeSets()
+	a.copies.Apply(repair)
+	repaired := a.homeSets()
 	for rank := job.FailRanks; rank < job.Ranks; rank++ {
 		for _, pull := range repair.Pulls(rank) {
-			gets.get(pull.From.Rank, rank, l.Span(pull.Range).Count)
-			repaired.add(copies, pull.Range)
+			repaired.add(a, pull.Range)
 		}
 	}
-	r.Repair, r.RepairMemoryBytes = gets.traffic(liveNodes), repair.AnnexSlots*rangeBytes(l)
 
 	// Both face the same orders of death, so their difference is the repair's
 	// doing and not chance.
@@ -79,7 +97,8 @@ func simulate(ctx context.Context, job Job) (*Recovery, error) {
 }
 
 // loadShares plans every survivor's load of its share of the dead ranks' blocks.
-func loadShares(job Job, l *layout.Layout, copies *recovery.Copies) *meter {
+func (a aftermath) loadShares() *meter {
+	job := a.job
 	ranks := make([]int, job.Ranks)
 	owned := make([][]layout.Range, job.Ranks)
 	for rank := range ranks {
@@ -88,83 +107,29 @@ func loadShares(job Job, l *layout.Layout, copies *recovery.Copies) *meter {
 	}
 	dead, survivors := ranks[:job.FailRanks], ranks[job.FailRanks:]
 
-	gets := newMeter(l, job.nodes())
-	var plan recovery.Plan
+	gets := newMeter(a.layout, job.nodes())
 	for i, share := range recovery.NewOwners(owned).Share(dead, survivors) {
-		copies.Plan(&plan, survivors[i], share)
-		for _, get := range plan.Gets {
-			gets.get(get.Rank, survivors[i], get.Blocks.Count)
-		}
+		gets.load(a.copies, survivors[i], share)
 	}
 	return gets
 }
 
-// holderSets lists sets of ranks whose joint death loses data.
-type holderSets struct {
-	ranks []int32
-	ends  []int // of each set in ranks
-
-	scratch []recovery.Copy
-}
-
-// homeSets returns the holders of the first range of each home. Before a repair
-// there are no other sets.
-func homeSets(l *layout.Layout, copies *recovery.Copies) *holderSets {
-	sets := &holderSets{}
-	for home := range l.Homes() {
-		if id, _, ok := l.At(l.Holder(home, 0), 0); ok {
-			sets.add(copies, id)
-		}
-	}
-	return sets
-}
-
-// add lists the holders of a range, unless it has none or they were listed last.
-func (s *holderSets) add(copies *recovery.Copies, id uint64) {
-	s.scratch = copies.Holders(s.scratch[:0], id)
-	previous := 0
-	if n := len(s.ends); n > 1 {
-		previous = s.ends[n-2]
-	}
-	same := func(rank int32, c recovery.Copy) bool { return int(rank) == c.Rank }
-	if len(s.scratch) == 0 || slices.EqualFunc(s.ranks[previous:], s.scratch, same) {
-		return
-	}
-	for _, c := range s.scratch {
-		s.ranks = append(s.ranks, int32(c.Rank))
-	}
-	s.ends = append(s.ends, len(s.ranks))
-}
-
-func (s *holderSets) exposure(ctx context.Context, job Job, steps float64) (e Exposure, err error) {
-	if len(s.ends) == 0 {
-		return e, nil
-	}
-	e.FewestCopies = s.ends[0]
-	for i, end := range s.ends[1:] {
-		e.FewestCopies = min(e.FewestCopies, end-s.ends[i])
-	}
-
-	// A trial puts the survivors in a random order of death. A set dies with
-	// its last member, and the data with the first set.
-	diesAs := make([]int, job.Ranks)
-	survivors := diesAs[job.FailRanks:]
-	for i := range survivors {
-		survivors[i] = i + 1
-	}
-	e.FurtherFailures, err = job.estimate(ctx, steps, func(random *rand.Rand) int {
-		random.Shuffle(len(survivors), func(a, b int) { survivors[a], survivors[b] = survivors[b], survivors[a] })
-		first, start := len(survivors), 0
-		for _, end := range s.ends {
-			last := 0
-			for _, rank := range s.ranks[start:end] {
-				if last = max(last, diesAs[rank]); last >= first {
-					break
-				}
+// pull meters a repair. With parity, a new holder loads its range of data, or all
+// the data from which its range of parity is computed.
+func (a aftermath) pull(repair *recovery.Repair) *meter {
+	l, gets := a.layout, newMeter(a.layout, a.job.nodes())
+	for rank := a.job.FailRanks; rank < a.job.Ranks; rank++ {
+		for _, pull := range repair.Pulls(rank) {
+			switch stripe, place := l.Stripe(pull.Range); {
+			case !a.job.striped():
+				gets.get(pull.From.Rank, rank, l.Span(pull.Range).Count)
+			case place < l.Parity().K:
+				gets.load(a.copies, rank, []layout.Range{l.Span(pull.Range)})
+			default:
+				blocks := uint64(l.Parity().K) * l.RangeBlocks()
+				gets.load(a.copies, rank, []layout.Range{{First: stripe * blocks, Count: min(blocks, l.Blocks()-stripe*blocks)}})
 			}
-			first, start = min(first, last), end
 		}
-		return first
-	})
-	return e, err
+	}
+	return gets
 }

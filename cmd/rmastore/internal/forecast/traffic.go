@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/rmastore/rmastore/layout"
+	"github.com/rmastore/rmastore/recovery"
 )
 
 // The cost model's figures are typical published ones, not measurements of ours.
@@ -61,6 +62,9 @@ type meter struct {
 	layout                     *layout.Layout
 	links, rankBytes, rankGets duplex
 	total, network             uint64
+
+	plan    recovery.Plan // scratch
+	sources []recovery.Source
 }
 
 func newMeter(l *layout.Layout, nodes int) *meter {
@@ -78,6 +82,30 @@ func (m *meter) get(holder, reader int, blocks uint64) {
 	if from, to := m.layout.Node(holder), m.layout.Node(reader); from != to {
 		m.links.add(from, to, bytes)
 		m.network += bytes
+	}
+}
+
+// load counts the gets of one rank's load. Blocks with no holder take one from each
+// of K ranges in their stripe, of the same part.
+func (m *meter) load(copies *recovery.Copies, reader int, want []layout.Range) {
+	l := m.layout
+	copies.Plan(&m.plan, reader, want)
+	for _, get := range m.plan.Gets {
+		m.get(get.Rank, reader, get.Blocks.Count)
+	}
+	for _, blocks := range m.plan.Rebuilds {
+		var need int
+		m.sources, need = copies.Stripe(m.sources[:0], blocks.First/l.RangeBlocks(), reader)
+		for _, source := range m.sources[:need] {
+			count := blocks.Count
+			if source.Range == l.Ranges()-1 { // which may end sooner
+				has := l.Span(source.Range).Count
+				count = min(count, has-min(has, blocks.First%l.RangeBlocks()))
+			}
+			if count > 0 {
+				m.get(source.Rank, reader, count)
+			}
+		}
 	}
 }
 

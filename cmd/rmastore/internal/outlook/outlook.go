@@ -26,9 +26,10 @@ type Setup struct {
 	InPlace InPlace
 	// NoRestart says why a restart finds no copies. It is empty if it does.
 	NoRestart string
-	// Copies is on how many ranks each block is, and Spread on how many nodes.
-	Copies, Spread int
-	Nodes          int
+	// The data outlives any RankTolerance ranks, or any NodeTolerance nodes.
+	RankTolerance, NodeTolerance int
+	Nodes                        int
+	Parity                       bool // in place of copies
 }
 
 // A Row is the answer for one kind of failure. If neither way is open, the
@@ -56,18 +57,20 @@ func For(s Setup) Table {
 
 	// A dead rank's resident copies stay on its node, so a restart needs no second one.
 	rank := restart("rank_dies", "a rank dies", "run --restarts N")
-	if rank.InPlace = s.InPlace != Never && s.Copies > 1; rank.InPlace {
+	if rank.InPlace = s.InPlace != Never && s.RankTolerance > 0; rank.InPlace {
 		rank.Detail = map[InPlace]string{Told: "in place, the program calls Recover", Untold: "in place only if the program names the dead"}[s.InPlace]
 	} else if s.InPlace != Never && rank.Restart {
 		rank.Detail += "; in place needs a second copy"
 	}
 
-	node := restart("node_lost", "a node dies or is cut off", "run --restarts N; any "+words.Count(s.Spread-1, "node")+" at once")
+	node := restart("node_lost", "a node dies or is cut off", "run --restarts N; any "+words.Count(s.NodeTolerance, "node")+" at once")
 	switch {
 	case !node.Restart:
 	case s.Nodes == 1:
 		node.Restart, node.Detail = false, "all ranks are on one node; on several, by restart"
-	case s.Spread == 1:
+	case s.NodeTolerance == 0 && s.Parity:
+		node.Restart, node.Detail = false, "a node has more of a stripe than it can spare"
+	case s.NodeTolerance == 0:
 		node.Restart, node.Detail = false, "no block has a copy on a second node"
 	}
 
