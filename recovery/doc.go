@@ -5,6 +5,7 @@
 // [Copies] knows where the copies of one version of the data are. It turns a
 // request for blocks into a [Plan] of one-sided gets, names the blocks that
 // have no copy left, and works out the [Repair] that rebuilds lost copies.
+// With parity, it also says from which [Copies.Sources] to rebuild a range.
 //
 // [Owners] knows which process works on which blocks, and shares the work of
 // the dead among the survivors.

@@ -29,7 +29,7 @@ type Plan struct {
 	Gets []Get          // in the order of the request
 	Lost []layout.Range // requested blocks with no copy left, sorted and merged
 	// Rebuilds has the requested blocks that must come from the rest of their
-	// stripe, in the order of the request and cut at ranges. See [Copies.Stripe].
+	// stripe, in the order of the request and cut at ranges. See [Copies.Sources].
 	Rebuilds []layout.Range
 
 	holders []Copy // scratch

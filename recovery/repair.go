@@ -6,7 +6,7 @@ import (
 )
 
 // Pull is the transfer of one range to a new holder. With parity nobody has the
-// range, so From.Rank is -1, and the new holder rebuilds it: see [Copies.Stripe].
+// range, so From.Rank is -1, and the new holder rebuilds it: see [Copies.Sources].
 type Pull struct {
 	Range    uint64
 	From, To Copy

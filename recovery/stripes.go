@@ -111,13 +111,13 @@ func (c *Copies) planStripes(p *Plan, want []layout.Range) {
 	}
 }
 
-// Stripe appends to dst the other ranges of a range's stripe that have a live
+// Sources appends to dst the other ranges of a range's stripe that have a live
 // holder, and returns how many of them rebuild it: K, or fewer in the last stripe.
 // The layout must have parity.
 //
 // They come in the order in which the reader should use them: its own, those on
 // its node, and then the others, in turns that load their holders evenly.
-func (c *Copies) Stripe(dst []Source, id uint64, reader int) (sources []Source, need int) {
+func (c *Copies) Sources(dst []Source, id uint64, reader int) (sources []Source, need int) {
 	l, before := c.layout, len(dst)
 	stripe, own := l.Stripe(id)
 	home, row := l.Home(id)

@@ -156,16 +156,16 @@ func (m *stripeModel) checkState(t *rapid.T, reader int) {
 
 func (m *stripeModel) checkSources(t *rapid.T, ids []uint64, id uint64, reader int) {
 	kept := recovery.Source{Range: 1 << 60}
-	sources, need := m.copies.Stripe([]recovery.Source{kept}, id, reader)
+	sources, need := m.copies.Sources([]recovery.Source{kept}, id, reader)
 	if sources[0] != kept || need != len(ids)-m.Parity().M {
-		t.Fatalf("Stripe(%d) = %+v, %d", id, sources, need)
+		t.Fatalf("Sources(%d) = %+v, %d", id, sources, need)
 	}
 	sources = sources[1:]
 	others := 0
 	for _, other := range ids {
 		if at, held := m.where[other]; held && other != id {
 			if others++; !slices.Contains(sources, recovery.Source{Copy: at, Range: other}) {
-				t.Fatalf("Stripe(%d) = %+v lacks range %d", id, sources, other)
+				t.Fatalf("Sources(%d) = %+v lacks range %d", id, sources, other)
 			}
 		}
 	}
@@ -178,7 +178,7 @@ func (m *stripeModel) checkSources(t *rapid.T, ids []uint64, id uint64, reader i
 		return 2
 	}
 	if len(sources) != others || !slices.IsSortedFunc(sources, func(a, b recovery.Source) int { return distance(a) - distance(b) }) {
-		t.Fatalf("Stripe(%d) for rank %d = %+v", id, reader, sources)
+		t.Fatalf("Sources(%d) for rank %d = %+v", id, reader, sources)
 	}
 }
 
@@ -275,7 +275,7 @@ func TestASpareRebuildsItsOwnSlotsFromAllOfTheStripe(t *testing.T) {
 		c.Replace(3)
 		r, served := c.PlanRepair(), map[int]int{}
 		for _, pull := range r.Pulls(3) {
-			sources, need := c.Stripe(nil, pull.Range, 3)
+			sources, need := c.Sources(nil, pull.Range, 3)
 			for _, s := range sources[:need] {
 				if perNode == 12 || l.Node(s.Rank) != l.Node(3) {
 					served[s.Rank]++
@@ -301,7 +301,7 @@ func TestStripesDoNotAllocate(t *testing.T) {
 	sources := make([]recovery.Source, 0, 5)
 	allocations := testing.AllocsPerRun(5, func() {
 		c.Plan(&plan, 3, want)
-		sources, _ = c.Stripe(sources[:0], 5, 3)
+		sources, _ = c.Sources(sources[:0], 5, 3)
 	})
 	if allocations != 0 || len(plan.Lost) < 2 || len(plan.Rebuilds) == 0 || len(sources) == 0 {
 		t.Errorf("%v allocations, with %d runs lost, %d rebuilt and %d sources", allocations, len(plan.Lost), len(plan.Rebuilds), len(sources))
@@ -331,7 +331,7 @@ func BenchmarkPlanStripes(b *testing.B) {
 	for i := 0; b.Loop(); i = (i + 7919) % len(survivors) {
 		c.Plan(&plan, survivors[i], shares[i])
 		for _, blocks := range plan.Rebuilds {
-			sources, _ = c.Stripe(sources[:0], blocks.First/l.RangeBlocks(), survivors[i])
+			sources, _ = c.Sources(sources[:0], blocks.First/l.RangeBlocks(), survivors[i])
 		}
 	}
 }

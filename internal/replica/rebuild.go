@@ -55,7 +55,7 @@ type input struct {
 // fromStripe rebuilds all that it can of what s lacks.
 func (f *fetcher) fromStripe(s *search) error {
 	v := f.v
-	sources, need := v.copies.Stripe(f.sources[:0], s.id, v.seat)
+	sources, need := v.copies.Sources(f.sources[:0], s.id, v.seat)
 	if f.sources = sources; len(s.missing) == 0 || len(sources) < need {
 		return nil
 	}

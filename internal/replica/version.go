@@ -266,7 +266,7 @@ func (v *Version) Holders(block uint64) (processes []int, span Range, err error)
 // Stripe returns the processes that hold the other ranges of a block's stripe, and
 // how many of those rebuild it. v must have parity, and blocks of fixed size.
 func (v *Version) Stripe(block uint64) (processes []int, need int) {
-	sources, need := v.copies.Stripe(nil, block/v.layout.RangeBlocks(), Nobody)
+	sources, need := v.copies.Sources(nil, block/v.layout.RangeBlocks(), Nobody)
 	for _, s := range sources {
 		processes = append(processes, v.Members[s.Rank])
 	}

@@ -95,7 +95,7 @@ func (m *meter) load(copies *recovery.Copies, reader int, want []layout.Range) {
 	}
 	for _, blocks := range m.plan.Rebuilds {
 		var need int
-		m.sources, need = copies.Stripe(m.sources[:0], blocks.First/l.RangeBlocks(), reader)
+		m.sources, need = copies.Sources(m.sources[:0], blocks.First/l.RangeBlocks(), reader)
 		for _, source := range m.sources[:need] {
 			count := blocks.Count
 			if source.Range == l.Ranges()-1 { // which may end sooner
