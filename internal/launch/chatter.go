@@ -28,9 +28,9 @@ var expected = regexp.MustCompile(`(?m)` + strings.Join([]string{
 	`^\[\S+\] Set MCA parameter "orte_base_help_aggregate" to 0 .*\n`,
 }, "|"))
 
-// unfinished matches the first lines of such a banner at the end of the text.
-// Lines arrive whole, but a banner may arrive line by line.
-var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z`)
+// unfinished matches the beginning of such a message at the end of the text. A
+// banner may arrive line by line, and glibc writes libevent's warning in two parts.
+var unfinished = regexp.MustCompile(rule + `(?:` + bannerOpenings + `.*\n(?:(?:[^-\n].*)?\n){0,20})?\z|(?m:^)\[warn\] Epoll .*\z`)
 
 // terminator matches the end of a message that Open MPI 5 prints with its C string's NUL.
 var terminator = regexp.MustCompile(`(` + rule + `|terminate your MPI job as well\)\n)\x00`)
@@ -71,7 +71,7 @@ const maxAsideBytes = 16 << 10
 // chatter takes the expected messages out of standard error.
 type chatter struct {
 	aside []byte // what was taken out
-	held  []byte // what may be the beginning of a banner
+	held  []byte // what may be the beginning of a message
 	// trailing is set while nothing has been shown since a message was taken out.
 	// The blank line that ends one may come by itself.
 	trailing bool

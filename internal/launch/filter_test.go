@@ -91,6 +91,18 @@ func TestBlankLinesGoWithTheirChatterOnly(t *testing.T) {
 	}
 }
 
+func TestLibeventsWarningIsSetAsideInTwoParts(t *testing.T) {
+	const noise = "[warn] Epoll ADD(4) on fd 16 failed. Old events were 0; read change was 0 (none); write change was 1 (add); " +
+		"close change was 0 (none): Bad file descriptor\n"
+	f, out, _ := newTestFilter()
+	for _, piece := range []string{"news\n" + noise[:128], noise[128:] + "more"} {
+		write(t, f, piece)
+	}
+	if out.String() != "news\nmore" {
+		t.Errorf("got %q", out)
+	}
+}
+
 func TestDamagedRecordsAreIgnored(t *testing.T) {
 	l := ledger{ranks: make([]rankRecord, 2), changed: func() {}}
 	for _, record := range []string{"", "exit 0", "exit 2 0", "exit -1 0", "exit 0 0text", "exit  0", "document 6 YWJj"} {
