@@ -1,10 +1,11 @@
 // loose-buffers: when one message of a blocking collective fails, Open MPI frees
 // the requests of the others without waiting, frees its scratch buffers, and
 // returns. Messages between living ranks go on regardless, into and out of memory
-// that is the heap's or the program's again.
+// that is the heap's or the program's again. MPI_Waitall does the same to requests
+// that it has marked as failed but could not end, and their end aborts the rank.
 //
-// So the requests of those collectives get a free function that waits first. They
-// are made through a table of function pointers, whose entries are wrapped here.
+// So requests get a free function that waits first. They are made through a table
+// of function pointers, whose entries are wrapped here.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <limits.h>
@@ -61,20 +62,27 @@ static void drain(void *request) {
 }
 
 // Requests are used again, so each gets its own function back.
-static int free_receive(void **request) {
+static int free_receive(void **request, bool waits) {
     request_end *end = end_of(*request);
-    if (end->complete != COMPLETED) {
+    if (waits && end->complete != COMPLETED) {
         end->cancel(*request, false); // refused once a message has matched
         drain(*request);
     }
     return (end->free = usual_receive_free)(request);
 }
 
-static int free_send(void **request) {
+static int free_send(void **request, bool waits) {
     request_end *end = end_of(*request);
-    if (end->complete != COMPLETED) drain(*request);
+    if (waits && end->complete != COMPLETED) drain(*request);
     return (end->free = usual_send_free)(request);
 }
+
+// A program may free a request that is under way, and that must not wait. A
+// collective does so only after an error.
+static int free_programs_receive(void **request) { return free_receive(request, end_of(*request)->error); }
+static int free_programs_send(void **request) { return free_send(request, end_of(*request)->error); }
+static int free_collectives_receive(void **request) { return free_receive(request, true); }
+static int free_collectives_send(void **request) { return free_send(request, true); }
 
 // The tags are those of coll_tags.h.
 static bool of_blocking_collective(int tag) {
@@ -84,10 +92,11 @@ static bool of_blocking_collective(int tag) {
 
 // A send that is over at once has a shared request, with another free function.
 static int mark(int code, int tag, void **request) {
-    if (!of_blocking_collective(tag) || code != MPI_SUCCESS) return code;
+    bool programs = tag >= 0 || tag == MPI_ANY_TAG;
+    if (code != MPI_SUCCESS || !(programs || of_blocking_collective(tag))) return code;
     request_end *end = end_of(*request);
-    if (end->free == usual_receive_free) end->free = free_receive;
-    if (end->free == usual_send_free) end->free = free_send;
+    if (end->free == usual_receive_free) end->free = programs ? free_programs_receive : free_collectives_receive;
+    if (end->free == usual_send_free) end->free = programs ? free_programs_send : free_collectives_send;
     return code;
 }
 
@@ -117,7 +126,7 @@ static free_call *inspect(MPI_Request request) {
     return found;
 }
 
-void rma_drain_failed_collectives(void) {
+void rma_drain_failed_requests(void) {
     pml_table *table = dlsym(RTLD_DEFAULT, "mca_pml");
     request_bytes = rma_class_bytes("ompi_request_t_class");
     has_failed = dlsym(RTLD_DEFAULT, "ompi_request_is_failed_fn");

@@ -116,7 +116,7 @@ rma_result rma_start(int level, bool owns_signals, rma_library *library) {
     if (rma_quirks.hydra_signal && owns_signals) rma_restore_usr1();
     if (rma_quirks.sigpipe) rma_tolerate_sigpipe();
     if ((rma_quirks.tcp_crash || rma_quirks.revoke_crash) && rma_ulfm.on) rma_guard();
-    if (rma_quirks.loose_buffers && rma_ulfm.on) rma_drain_failed_collectives();
+    if (rma_quirks.loose_buffers && rma_ulfm.on) rma_drain_failed_requests();
     if (rma_quirks.dead_retry && rma_ulfm.on) rma_drop_unreachable();
     library->started = !initialized;
     library->ulfm = rma_ulfm.on;

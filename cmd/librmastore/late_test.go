@@ -10,7 +10,7 @@ import (
 func TestLongMessagesUnderWayAtAFailure(t *testing.T) {
 	mpitest.NeedULFM(t)
 	program := compile(t, "testdata/late.c", "-ldl")
-	for name, dies := range map[string][]int{"collective": nil, "dead sender": {2}} {
+	for name, dies := range map[string][]int{"collective": nil, "halo": nil, "dead sender": {2}} {
 		t.Run(name, func(t *testing.T) {
 			run(t, launch.Job{
 				Ranks: 3, Program: []string{program, name}, Transport: launch.TCP,

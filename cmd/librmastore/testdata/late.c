@@ -18,14 +18,24 @@ static void doze_soon(void) { setitimer(ITIMER_REAL, &(struct itimerval){.it_val
 
 static int allgather(void) { return MPI_Allgather(out, BYTES, MPI_BYTE, in, BYTES, MPI_BYTE, comm); }
 
+static int halo(void) {
+    MPI_Request requests[2];
+    MPI_Status statuses[2];
+    MPI_Irecv(in, BYTES, MPI_BYTE, (rank + 2) % 3, 0, comm, requests);
+    MPI_Isend(out, BYTES, MPI_BYTE, (rank + 1) % 3, 0, comm, requests + 1);
+    int code = MPI_Waitall(2, requests, statuses);
+    for (int i = 0; i < 2; i++) MPI_Wait(requests + i, MPI_STATUS_IGNORE); // for any that it has left
+    return code;
+}
+
 // In a ring, rank 0 offers its message and dozes off. Rank 1 accepts it, and
 // its own is refused when rank 2 revokes. The buffer is then the program's again.
-static void collective(void) {
+static void interrupt(int (*ring)(void)) {
     enum { MINE = 0x5a };
     if (rank == 0) doze_soon();
     usleep(rank * TURN_US);
     if (rank < 2) {
-        CHECK(allgather() != MPI_SUCCESS);
+        CHECK(ring() != MPI_SUCCESS);
     } else {
         int (*revoke)(MPI_Comm) = dlsym(RTLD_DEFAULT, "MPIX_Comm_revoke");
         CHECK(revoke(comm) == MPI_SUCCESS);
@@ -72,7 +82,10 @@ int main(int argc, char **argv) {
     OK(rmastore_open(MPI_COMM_WORLD, CONFIG(.block_size = 8), &store, &comm));
     CHECK(allgather() == MPI_SUCCESS);
     OK(rmastore_agree(store, RMASTORE_OK));
-    (strcmp(argv[1], "collective") ? dead_sender : collective)();
+    if (!strcmp(argv[1], "dead sender"))
+        dead_sender();
+    else
+        interrupt(strcmp(argv[1], "halo") ? allgather : halo);
     CHECK(allgather() == MPI_SUCCESS);
     OK(rmastore_close(store));
     return rmastore_finalize();

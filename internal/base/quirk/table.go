@@ -115,8 +115,8 @@ var Table = []Quirk{
 		Name:     LooseBuffers,
 		In:       openMPI5,
 		Probe:    "ULFM is on, and a request is laid out as in 5.0",
-		Problem:  "A blocking collective that fails leaves its messages between living ranks under way. They land in freed memory or in the program's buffer, which corrupts the heap, or breaks a connection so that living ranks count as dead.",
-		Remedy:   "Freeing a request of such a collective waits for its message.",
+		Problem:  "A blocking collective that fails leaves its messages between living ranks under way. They land in freed memory or in the program's buffer, which corrupts the heap, or breaks a connection so that living ranks count as dead. MPI_Waitall frees such requests too, and their end then aborts the rank.",
+		Remedy:   "Freeing such a request waits for its message.",
 		Upstream: ompi + "blob/v5.0.7/ompi/mca/coll/base/coll_base_util.c",
 	},
 	{
