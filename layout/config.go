@@ -9,7 +9,7 @@ import (
 const (
 	defaultRangeBytes = 256 << 10
 	// defaultStripeBytes bounds the default range size of a wide code.
-	defaultStripeBytes = 4 << 20
+	defaultStripeBytes = 10 * defaultRangeBytes
 
 	// minRows is how many ranges a default range size leaves each home, so
 	// that shares differ by a few percent at most and a rank's data has
