@@ -36,7 +36,7 @@ func (machine) Facts() fabric.Facts {
 	return fabric.Facts{
 		Node: library.Host, LinkGbps: nodeGbps(), PageBytes: offheap.PageBytes, WorldSize: library.WorldSize,
 		Job: job.Name, JobDir: job.Dir, Allocation: resident.SchedulerJob(), CopiesLost: os.Getenv(resident.LostVariable) != "",
-		Restarted:     strings.Trim(os.Getenv("RMASTORE_ATTEMPT"), "0") != "",
+		AfterAFailure: strings.Trim(os.Getenv("RMASTORE_ATTEMPT")+os.Getenv("RMASTORE_RANKS_MISSING"), "0") != "",
 		ReportsDeaths: library.ULFM, Pins: library.PinsMemory, PinBytes: lockableBytes(), Threads: library.ThreadLevel == "multiple",
 	}
 }

@@ -327,7 +327,7 @@ func TestParityAfterARestartOnFewerRanks(t *testing.T) {
 	})
 	jobs.lose(2)
 	jobs.job("third", of(2), func(r *rank) {
-		r.Setenv(launch.AttemptVariable, "2")
+		r.Setenv(launch.MissingVariable, "4")
 		r.open(config)
 		must(r.Restore(background))(r)
 		r.spillNow(r.Store)

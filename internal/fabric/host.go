@@ -21,8 +21,8 @@ type Facts struct {
 	// copies on. JobDir is where they go, or "". Allocation is the scheduler's
 	// name for the job, or "".
 	Job, JobDir, Allocation string
-	// Restarted says that an earlier attempt at the job has failed.
-	Restarted bool
+	// AfterAFailure says that the job is a restart, or has started without some hosts.
+	AfterAFailure bool
 	// CopiesLost says that the job has had resident copies, and that no node is left to tell.
 	CopiesLost bool
 	// ReportsDeaths says that calls fail when a rank has died, as under ULFM.

@@ -21,6 +21,8 @@ const (
 	AttemptVariable = "RMASTORE_ATTEMPT"
 	// RanksVariable is the number of ranks that were started.
 	RanksVariable = "RMASTORE_RANKS"
+	// MissingVariable is how many fewer those are than were asked for.
+	MissingVariable = "RMASTORE_RANKS_MISSING"
 	// ScratchVariable names a directory on the rank's host that is emptied when
 	// the attempt ends. It is empty unless every host has one.
 	ScratchVariable = "RMASTORE_SCRATCH"
@@ -33,6 +35,7 @@ func (a *attempt) command() (*exec.Cmd, error) {
 	job.Env = slices.Concat(ownVariables(), job.Env, []string{
 		AttemptVariable + "=" + strconv.Itoa(a.number),
 		RanksVariable + "=" + strconv.Itoa(job.Ranks),
+		MissingVariable + "=" + strconv.Itoa(max(a.job.Ranks-job.Ranks, 0)),
 		agent.LaunchVariable + "=" + a.ledger.mark,
 	})
 	if setup.Resident.Name != "" {

@@ -30,7 +30,7 @@ type estate struct {
 	swept map[int]bool
 	// bereft says that finding no copies is a loss, and no first run.
 	bereft bool
-	// resumes says that the job was restarted, or may have been by hand.
+	// resumes says that the job follows a failure, or may have been restarted by hand.
 	resumes bool
 }
 
@@ -42,7 +42,7 @@ func openEstate(c call, config Config) (*estate, error) {
 	var mine []byte
 	if c.me == 0 {
 		name, facts := depotName(c, config), c.host.Facts()
-		mine = []byte(strings.Join([]string{name.Job, name.Dir, strconv.FormatBool(facts.CopiesLost), strconv.FormatBool(facts.Restarted), name.Key}, "\x00"))
+		mine = []byte(strings.Join([]string{name.Job, name.Dir, strconv.FormatBool(facts.CopiesLost), strconv.FormatBool(facts.AfterAFailure), name.Key}, "\x00"))
 	}
 	text, err := broadcast(c, c.control, mine)
 	if err != nil {
