@@ -88,7 +88,14 @@ func (s *Store) fetch(do func(replica.Reader) error) error {
 		if s.g.ended != nil && !r.Version.Checksums && r.Version.InMemory() {
 			return fmt.Errorf("%w, so bytes without checksums cannot be trusted", s.g.ended)
 		}
-		return do(r)
+		err := do(r)
+		if s.g.ended == nil {
+			return err
+		}
+		if loss, lost := errors.AsType[*replica.LostError](err); lost && len(loss.Corrupt) > 0 {
+			return fmt.Errorf("%w, and the memory of version %d may have been reused", s.g.ended, r.Version.Number)
+		}
+		return err
 	})
 }
 

@@ -16,8 +16,9 @@ type round struct {
 	number uint64
 	// alone says that it must wait until all before it have ended.
 	alone bool
-	// start returns the messages, and what to do once they have arrived.
-	start func(*bench) (messages []fabric.Message, finish func() error)
+	// start returns the messages, and what to do once they have arrived. failure is
+	// the transfer's so far.
+	start func(b *bench, failure error) (messages []fabric.Message, finish func() error)
 }
 
 func (r round) tag() int { return tagRound + int(r.number%roundTags) }
@@ -42,8 +43,8 @@ type flight struct {
 	finish func() error
 }
 
-func newRelay(site *Site, comm fabric.Comm, first fabric.Exchange, rounds []round) *relay {
-	r := &relay{site: site, comm: comm, rounds: rounds, flights: []flight{{Exchange: first, tag: tagData}}}
+func newRelay(site *Site, comm fabric.Comm, first fabric.Exchange, rounds []round, failure error) *relay {
+	r := &relay{err: failure, site: site, comm: comm, rounds: rounds, flights: []flight{{Exchange: first, tag: tagData}}}
 	r.benches, site.benches = site.benches, nil
 	r.launch()
 	return r
@@ -61,7 +62,7 @@ func (r *relay) launch() {
 			*f.bench, r.benches = r.benches[last], r.benches[:last]
 		}
 		var messages []fabric.Message
-		messages, f.finish = next.start(f.bench)
+		messages, f.finish = next.start(f.bench, r.err)
 		messages = slices.DeleteFunc(messages, r.inVain)
 		var err error
 		if f.Exchange, err = r.comm.StartExchange(f.tag, messages); err != nil {

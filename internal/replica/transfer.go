@@ -167,7 +167,7 @@ func (t *Transfer) Begin(ctx context.Context, comm fabric.Comm, mine Contributio
 	t.countSent(messages)
 	e, err := comm.StartExchange(tagData, messages)
 	if err == nil && t.version.striped() {
-		e = newRelay(t.site, comm, e, append(t.stagedRounds(), t.joinRounds(joins)...))
+		e = newRelay(t.site, comm, e, append(t.stagedRounds(), t.joinRounds(joins)...), failure)
 	}
 	if failure != nil && err == nil {
 		_ = e.Wait(ctx) // failure came first

@@ -3,10 +3,12 @@ package replica
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
+	"github.com/rmastore/rmastore/internal/base/fault"
 	"github.com/rmastore/rmastore/internal/fabric"
 )
 
@@ -125,16 +127,36 @@ func (t *Transfer) tell(ctx context.Context, comm fabric.Comm, tag int, flags []
 func (t *Transfer) joinRounds(joins []join) (rounds []round) {
 	for some := range runsBy(joins, func(j join) uint64 { return j.round }) {
 		first := len(rounds) == 0
-		rounds = append(rounds, round{number: some[0].round, alone: first, start: func(b *bench) ([]fabric.Message, func() error) {
+		rounds = append(rounds, round{number: some[0].round, alone: first, start: func(b *bench, failure error) ([]fabric.Message, func() error) {
 			t.sumSeams()
-			return t.join(b, some)
+			return t.join(b, some, failure)
 		}})
 	}
 	return rounds
 }
 
+// A holder whose own receives have failed still passes its slots on, since others wait
+// for them. It may die before it can vote, so each comes with a word on its state.
+const (
+	afterADeath byte = iota
+	afterAFailure
+	complete
+)
+
+var errIncomplete = errors.New("a stripe's data did not reach its holder")
+
+func stateAfter(failure error) byte {
+	switch {
+	case failure == nil:
+		return complete
+	case errors.Is(failure, fault.ErrRankFailed):
+		return afterADeath
+	}
+	return afterAFailure
+}
+
 // join starts one round of joins.
-func (t *Transfer) join(b *bench, joins []join) (messages []fabric.Message, finish func() error) {
+func (t *Transfer) join(b *bench, joins []join, failure error) (messages []fabric.Message, finish func() error) {
 	v, ranges := t.version, uint64(0)
 	for some := range runsBy(joins, parityOf) {
 		if !some[0].send {
@@ -142,15 +164,21 @@ func (t *Transfer) join(b *bench, joins []join) (messages []fabric.Message, fini
 		}
 	}
 	b.reset(ranges * v.slotBytes)
-	slots := make([][]byte, len(joins))
+	slots, states := make([][]byte, len(joins)), slices.Repeat([]byte{stateAfter(failure)}, len(joins))
 	for i, j := range joins {
 		if slots[i] = t.slot(v, j.slot); !j.send {
 			slots[i] = b.take(v.slotBytes)
 		}
-		messages = append(messages, fabric.Message{Data: slots[i], Peer: j.peer, Send: j.send})
+		messages = append(messages, fabric.Message{Data: slots[i], Peer: j.peer, Send: j.send}, fabric.Message{Data: states[i : i+1], Peer: j.peer, Send: j.send})
 	}
 	t.countSent(messages)
 	return messages, func() (err error) {
+		switch slices.Min(states) {
+		case afterADeath:
+			return fmt.Errorf("%w: %w", errIncomplete, fault.ErrRankFailed)
+		case afterAFailure:
+			return errIncomplete
+		}
 		for some := range runsBy(joins, parityOf) {
 			if !some[0].send && err == nil {
 				err = t.combine(b, some, slots[:len(some)])

@@ -158,7 +158,9 @@ func (t *Transfer) stagedRounds() (rounds []round) {
 		return p.at / span
 	}
 	for some := range runsBy(staged, number) {
-		rounds = append(rounds, round{number: number(some[0]), start: func(b *bench) ([]fabric.Message, func() error) { return t.stage(b, some) }})
+		rounds = append(rounds, round{number: number(some[0]), start: func(b *bench, _ error) ([]fabric.Message, func() error) {
+			return t.stage(b, some)
+		}})
 	}
 	return rounds
 }

@@ -72,7 +72,7 @@ func (r *rank) load(store int, number uint64, request []replica.Range, unbounded
 		r.checkLoss(v, request, loss)
 	case errors.Is(err, fault.ErrStalled) && (excused || r.anySlow()):
 		return false
-	case errors.Is(err, fault.ErrInterrupted) && v.store.config.NoChecksums:
+	case errors.Is(err, fault.ErrInterrupted) && r.givingUp:
 		return true
 	case r.unanswered(err):
 		return true

@@ -108,7 +108,9 @@ func (r *rank) versionAt(store int, number uint64) *version {
 		r.Counts[Narrowed] += int(min(record.Moves, 1))
 		v.adopted, v.moved, v.moves = false, true, record.Moves
 		r.placed(v, v.legacies[len(v.legacies)-1], record.Summary)
-		v.legacies = []placement{v.placement}
+		if record.Moves == 0 { // otherwise its holders record it only after the vote
+			v.legacies = []placement{v.placement}
+		}
 	}
 	return v
 }

@@ -110,3 +110,31 @@ func TestParitySurvivesANodeAndAKillAtEveryStepOfTheRestart(t *testing.T) {
 		}
 	})
 }
+
+// The holder of a range fails to get it from a rank that has died, passes on what it
+// has, and dies too before it can vote against the version.
+func TestNoParityIsMadeOfBytesThatNeverArrived(t *testing.T) {
+	for seed := range uint64(2) {
+		plan := striped(sim.Traits{ReportsDeaths: true, EagerBytes: 1 << 20}, []int{0, 1, 2, 3, 4, 5, 6}, []Op{{Kind: Submit, Bytes: 100}, {Kind: Start, Bytes: 100}, loadAll})
+		plan.Seed, plan.Stores[0].NoChecksums = seed, true
+		steps := check(t, plan, Options{Steps: true}).Steps[0]
+		atTransfer := func(rank int) Fault {
+			f := Fault{Kind: KillRank, Rank: fabric.WorldRank(rank), From: FromOpen, Step: -1}
+			for i, step := range steps[rank] {
+				if step.Line == 1 && step.Call == "StartExchange" && f.Step < 0 {
+					f.Step = i
+				}
+			}
+			return f
+		}
+		for sender := range steps {
+			for holder := range steps {
+				for later := 0; later < 24 && holder != sender; later += 3 {
+					second := atTransfer(holder)
+					second.Step += later
+					check(t, plan.with(0, atTransfer(sender), second), Options{})
+				}
+			}
+		}
+	}
+}

@@ -54,7 +54,7 @@ type rank struct {
 
 	had []*version // the newest of each store, at its last audit
 
-	working, killed, misnaming, starving, slow, tainted, dismissed, closing, lost, finished bool
+	working, killed, misnaming, starving, slow, tainted, dismissed, givingUp, closing, lost, finished bool
 }
 
 // host notes which submit each random number belongs to.
@@ -235,7 +235,7 @@ func (r *rank) giveUp(err error) {
 		r.failf("hangs until its deadline: %v", err)
 	}
 	r.surprised = !r.ReportsDeaths
-	r.troubled = true
+	r.troubled, r.givingUp = true, true
 	r.loadAll(false, true)
 	r.enter(phaseClose)
 	if err := r.store().Close(); err != nil && !errors.Is(err, fault.ErrDisk) {

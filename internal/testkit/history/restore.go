@@ -150,6 +150,9 @@ func (r *rank) inherit(v *version, record replica.Record) {
 		return
 	}
 	r.Counts[Adoptions]++
+	if v.legacies[0].job.anyClosing() { // only what a lost rank has left can have outlived that
+		v.legacies[0].doomed, v.legacies[0].spans = true, nil
+	}
 	// It is whole, unless a spill fills its holes, but any death may now take the last copy.
 	rotten := v.doomed && v.job.rotten // a repair cannot mend what is good nowhere
 	v.placement = placement{job: r.job, members: r.team.workers, copies: 1, doomed: spilled || rotten}

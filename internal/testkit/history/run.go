@@ -36,8 +36,8 @@ type Result struct {
 type Step struct {
 	// Line is that of the script: [FromOpen] in Open, and one past the last in Close.
 	Line int
-	// Phase is the store's call that made it.
-	Phase string
+	// Phase is the store's call that made it, and Call the fabric's.
+	Phase, Call string
 }
 
 // An Event is something that tests want to be sure that histories contain.
@@ -194,7 +194,7 @@ func (j *job) onStep(p *sim.Process, call string) {
 		if r.phase == phaseAwait || r.phase == phaseClose {
 			line = j.reached
 		}
-		steps[r.id] = append(steps[r.id], Step{line, r.phase})
+		steps[r.id] = append(steps[r.id], Step{line, r.phase, r.call})
 	}
 	for i := range j.faults {
 		f := &j.faults[i]
