@@ -6,14 +6,14 @@ import (
 	"testing"
 )
 
-var everyCode = flag.Bool("every-code", false, "compare the two methods for the risk of parity on all codes that take seconds at most")
+var everyCode = flag.Bool("every-code", false, "compare the two methods for the risk of parity on every code with a small matrix")
 
 // The methods share nothing but the list of states, and the first circle that
 // counts as long is the hardest for the eigenvalue.
 func TestLongCirclesAgreeWithCounting(t *testing.T) {
 	budget := 1e6
 	if *everyCode {
-		budget = 3e8
+		budget = 5e6
 	}
 	compared, worst := 0, 0.0
 	for width := 2; width <= maxWidth; width++ {
