@@ -61,7 +61,10 @@ func (h *inheritance) search(c call, s *catalogue) ([]byte, error) {
 			if bad != nil {
 				return nil, fmt.Errorf("%w: resident copy of version %d: %w", fault.ErrDisk, entry.Version, bad)
 			}
-			message = pack(message, holding{heading, o.ID, c.me, entry.Committed})
+			// This store is empty, so what its own dead have left is of a submit that failed.
+			if heading.Origin != c.processes[0].arena {
+				message = pack(message, holding{heading, o.ID, c.me, entry.Committed})
+			}
 		}
 	}
 	return message, err

@@ -96,3 +96,14 @@ func TestSparePromotedAfterARestoreGetsTheNewWindow(t *testing.T) {
 		t.Fatalf("the history had %v", result.Counts)
 	}
 }
+
+// A rank that dies after recording its copies may have had all of a small version.
+func TestRestoreDoesNotReviveThisJobsFailedSubmit(t *testing.T) {
+	plan := Plan{Resident: true, Stores: []protocol.Config{{BlockSize: 100, Replicas: 3}}, Launches: []Launch{{
+		Traits: sim.Traits{ReportsDeaths: true, PageBytes: 1024}, Nodes: []int{0, 0, 0},
+		Script: []Op{{Kind: Submit, Bytes: 100}, {Kind: Agree}, {Kind: Restore}},
+	}}}
+	record := slices.IndexFunc(check(t, plan, Options{Steps: true}).Steps[0][1], func(s Step) bool { return s.Call == "Write" })
+	plan = plan.with(0, Fault{Kind: Starve, Rank: 1, From: FromOpen, Step: record})
+	atEveryStep(t, plan, 0, 0, 0, func(death Fault) { check(t, plan.with(0, death), Options{}) })
+}

@@ -121,6 +121,9 @@ func (r *rank) checkRestore(s *storeModel, due *version, err error) {
 	if v == nil {
 		return
 	}
+	if v.legacies[0].job == r.job && v.summary.Number == 0 {
+		r.failf("has restored a submit of its own that failed")
+	}
 	owned, workers := r.handles[s.index].Owned(), uint64(len(r.team.workers))
 	switch author := v.legacies[0].job; {
 	case !record.Adopted() || !v.moved && author.newest == v.author && len(v.given) != int(workers):
