@@ -11,6 +11,7 @@ import (
 	"github.com/rmastore/rmastore/internal/testkit/hosts"
 	"github.com/rmastore/rmastore/internal/testkit/mpitest"
 	"github.com/rmastore/rmastore/internal/testkit/trial"
+	"github.com/rmastore/rmastore/layout"
 )
 
 func TestNodeLossOfAnyHost(t *testing.T) {
@@ -32,6 +33,15 @@ func TestNodeLossWithASpareHost(t *testing.T) {
 	s.must(s.Kill("node0"))
 	s.resumes(1, 4, "node1", "node2")
 	s.ends(trial.Finished)
+}
+
+func TestNodeLossBeforeTheFirstLaunch(t *testing.T) {
+	s := newScene(t, mpitest.Cluster(t, 3), 0)
+	s.Parity = layout.Parity{K: 4, M: 2}
+	s.must(s.Kill("node1"))
+	s.run("-n", "6", "--restarts", "1", "--min-ranks", "4")
+	s.ends(trial.Finished)
+	s.says("starting 4 ranks")
 }
 
 func TestNodeLossInSilence(t *testing.T) {
