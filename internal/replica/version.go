@@ -189,9 +189,10 @@ func (v *Version) InMemory() bool { return v.layout != nil }
 // SlotsBytes is the memory that each seat needs for the layout's slots.
 func (v *Version) SlotsBytes() uint64 { return v.layout.Slots() * v.slotBytes }
 
-// Width is how many seats hold each range or stripe, and Tolerance how many of
-// those may be lost.
-func (v *Version) Width() int     { return v.layout.Width() }
+// Width is how many seats hold each range or stripe.
+func (v *Version) Width() int { return v.layout.Width() }
+
+// Tolerance is how many of those may be lost.
 func (v *Version) Tolerance() int { return v.Replicas - 1 + v.Parity.M }
 
 // Cramped reports whether v has parity, and too few seats left for a repair to
