@@ -264,16 +264,6 @@ func (v *Version) Holders(block uint64) (processes []int, span Range, err error)
 	return processes, v.layout.Span(id), nil
 }
 
-// Stripe returns the processes that hold the other ranges of a block's stripe, and
-// how many of those rebuild it. v must have parity, and blocks of fixed size.
-func (v *Version) Stripe(block uint64) (processes []int, need int) {
-	sources, need := v.copies.Sources(nil, block/v.layout.RangeBlocks(), Nobody)
-	for _, s := range sources {
-		processes = append(processes, v.Members[s.Rank])
-	}
-	return processes, need
-}
-
 // CountBlocks checks a request and returns how many blocks it has.
 func (v *Version) CountBlocks(request []Range) (blocks uint64, err error) {
 	for _, r := range request {

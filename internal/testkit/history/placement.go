@@ -153,14 +153,13 @@ func (r *rank) holders(v *version, copies int, before []span) (spans []span) {
 		}
 		here := span{Range: run, holders: holders, doomed: before != nil && v.bare(before[len(spans)], unreadable)}
 		if v.summary.Parity.K > 0 {
-			_ = s.Read(func(reader replica.Reader) error { // Holders has found the version
-				var others []int
-				others, here.need = reader.Version.Stripe(block)
-				for _, id := range others {
-					here.others = append(here.others, r.first.processes()[id])
+			stripe, own, _ := s.StripeHolders(block) // Holders has found the version
+			here.need = len(stripe) - v.summary.Parity.M
+			for place, id := range stripe {
+				if place != own && id != replica.Nobody {
+					here.others = append(here.others, fabric.WorldRank(id))
 				}
-				return nil
-			})
+			}
 		}
 		stripe := slices.Concat(here.holders, here.others)
 		shared := !v.adopted && len(slices.Compact(slices.Sorted(slices.Values(stripe)))) < len(stripe)
@@ -227,5 +226,3 @@ func (r *rank) repaired() bool {
 func (r *rank) remaining(ids []fabric.WorldRank) []fabric.WorldRank {
 	return slices.DeleteFunc(slices.Clone(ids), func(id fabric.WorldRank) bool { return !slices.Contains(r.team.workers, id) })
 }
-
-func (t *team) processes() []fabric.WorldRank { return slices.Concat(t.workers, t.spares) }
