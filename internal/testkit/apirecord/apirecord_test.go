@@ -110,7 +110,8 @@ func TestHeader(t *testing.T) {
 }
 
 func TestFortran(t *testing.T) {
-	testEdits(t, read(t, "../../../cmd/librmastore/fortran/rmastore.f90"), func(_ *testing.T, source string) []string {
+	const dir = "../../../cmd/librmastore/fortran/"
+	testEdits(t, read(t, dir+"rmastore.f90")+read(t, dir+"rmastore_blocks.inc"), func(_ *testing.T, source string) []string {
 		return fortranEntries(source)
 	}, []edit{
 		{"local variable", "integer(c_int) :: flag\n", "integer(c_int) :: flag, other\n", nil},
