@@ -17,10 +17,10 @@ func parity(t *testing.T, s *series) {
 		}
 	}
 	defer onFirst("", "")
-	for why, set := range map[string][2]string{"takes the place of copies": {"2", "2+1"}, "needs 4 ranks": {"", "2+2"}, "want K+M": {"", "4,2"}} {
-		onFirst(set[0], set[1])
+	for _, bad := range []struct{ replicas, parity, why string }{{"2", "2+1", "takes the place of copies"}, {"", "2+2", "needs 4 ranks"}, {"", "4,2", "want K+M"}} {
+		onFirst(bad.replicas, bad.parity)
 		_, err := Open(t.Context(), s.world, Options{})
-		refused(t, err, engine.ErrInvalid, why)
+		refused(t, err, engine.ErrInvalid, bad.why)
 	}
 
 	whole := noise(ranks*size, "input")

@@ -10,7 +10,7 @@ int main(int, char **argv) {
     MPI_Init(nullptr, nullptr);
     int rank;
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
-    rmastore_options options = {sizeof options, nullptr, 0, argv[1], 0, 0, 0, RMASTORE_RETURN_ERRORS};
+    rmastore_options options = {sizeof options, nullptr, 0, argv[1], 0, 0, 0, RMASTORE_RETURN_ERRORS, {}};
     const std::vector<double> grown(5000 * rank, 0.5 + rank); // on rank 0 it has shrunk to nothing
     for (bool restart : {false, true}) {
         std::vector<double> own(3);
