@@ -35,7 +35,7 @@ func inputBytes(width int, bytes uint64) uint64 {
 // A rebuild computes what a search lacks from the same granules of the other
 // ranges in its stripe.
 type rebuild struct {
-	*fetcher
+	fetcher // a copy, or every load's would be on the heap
 	*search
 	start, end uint64 // in each range
 	place      int    // of the one to rebuild
@@ -60,7 +60,7 @@ func (f *fetcher) fromStripe(s *search) error {
 		return nil
 	}
 	base := s.id * v.rangeBytes
-	r := rebuild{fetcher: f, search: s, need: need}
+	r := rebuild{fetcher: *f, search: s, need: need}
 	_, r.place = v.layout.Stripe(s.id)
 	r.start, r.end = wholeGranules(s.missing[0].First-base, s.missing[len(s.missing)-1].End()-base, v.stripeBytes(s.id))
 	bytes := r.end - r.start
