@@ -77,6 +77,7 @@ rma_result rma_collective_wait(rma_collective *c, int64_t budget_ns) {
         if (c->kind == RMA_AGREE && rma_means_death(code)) return RMA_OK;
         if (code == MPI_SUCCESS && done && flips(c)) flip(c);
         if (code != MPI_SUCCESS || done) return RMA_FAIL(code, c->call);
+        if (budget_ns > 0) rma_give_way();
         if (rma_now_ns() < deadline) continue;
         if (budget_ns > 0) rma_listen_for_deaths();
         return RMA_FAIL(RMA_PENDING, c->call);

@@ -109,8 +109,8 @@ rma_result rma_exchange_wait(rma_exchange *x, int64_t budget_ns) {
     ENTER();
     int64_t deadline = rma_now_ns() + budget_ns;
     pthread_mutex_lock(&mutex);
-    do advance(x);
-    while (x->finished < x->count && rma_now_ns() < deadline);
+    for (bool moved = advance(x); x->finished < x->count && rma_now_ns() < deadline; moved = advance(x))
+        if (!moved) rma_give_way();
     bool done = x->finished == x->count;
     for (rma_exchange **link = &background; done && *link; link = &(*link)->next)
         if (*link == x) {

@@ -1,5 +1,6 @@
 #define _GNU_SOURCE
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <time.h>
@@ -133,4 +134,12 @@ void rma_confine(void) {
 void rma_dismiss(void) {
     running = false;
     if (atomic_exchange(&progressing, false)) pthread_join(progress_thread, NULL);
+}
+
+// The rank that is waited for may share this one's core. Open MPI gives way by itself
+// where there are more ranks than cores, and the MPICH family only spins.
+void rma_give_way(void) {
+#ifndef OPEN_MPI
+    sched_yield();
+#endif
 }

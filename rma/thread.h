@@ -24,6 +24,8 @@ rma_result rma_turn_engine(void);
 rma_result rma_start_progress_thread(bool (*work)(void));
 bool rma_progress_thread_runs(void);
 int64_t rma_now_ns(void);
+// Is due after each look that found nothing done, in a wait for other ranks.
+void rma_give_way(void);
 
 #pragma GCC visibility pop
 #endif
