@@ -17,11 +17,11 @@ slurm='Test.*Slurm.*'
 # Tests with these in their names belong to one tier each.
 apart='NodeLoss|Slurm'
 # These show nothing about an MPI that the others do not, so one MPI is enough,
-anywhere='ExplainsMistakes|Usage|BadInput|TypedCommandLines|DashIs|TestBench(Keeps|Sweeps|Says)|IQTree|Fewer(Points|Vertices)|OnGenerated'
+anywhere='ExplainsMistakes|Usage|BadInput|TypedCommandLines|DashIs|TestBench(Keeps|Sweeps|Says)|IQTree|Fewer(Points|Vertices)|OnGenerated|TestParity(Peak|With|Over)'
 # and for these, one with ULFM and one without.
 either='TestPagerank|TestPhylo|TestDrill(Spares|Spills|FallsBack|ByRestart|OneByOne|Takes|Speaks|Shows)|MoreThan2GiB|TenThousand|TestRandom|WithoutAResident'
 # These are also left to Debian's MPIs, whose versions the store treats alike.
-bulk='AgainstAModel|AnyRankCount|ASecondWriter|ALimitOnAddresses|OnePercent|PeakMemory|TestPinned|ATile|ManySmall|TheDirectory|TestBench|TestTrace|DrillJoins'
+bulk='AgainstAModel|AnyRankCount|ASecondWriter|ALimitOnAddresses|OnePercent|PeakMemory|TestPinned|ATile|ManySmall|TheDirectory|TestBench|TestTrace|DrillJoins|TestParityAfter'
 
 # One MPI job keeps several cores busy, but spends much of its time starting.
 cores=$(getconf _NPROCESSORS_ONLN)
