@@ -178,7 +178,8 @@ func TestIntegrityCatchesUCXFlushingEarly(t *testing.T) {
 	}
 	args := []string{"-n", "3", "--no-kill", "--mpirun-arg", getsOverUCX}
 	unsound := slices.Concat(onLoopback, []string{quirk.SkipVariable + "=" + string(quirk.FlushAll)})
-	if f := expect(t, doctor(t, 1, unsound, args...), nameIntegrity, Fail, "Unset"); f.Figures["late_transfers"] == 0 {
+	// Whether it strikes in a batch, where it would count as late too, is a race.
+	if f := expect(t, doctor(t, 1, unsound, args...), nameIntegrity, Fail, "Unset"); f.Figures["wrong_transfers"] == 0 {
 		t.Errorf("figures: %v", f.Figures)
 	}
 	expectSound(t, doctor(t, 0, onLoopback, args...))
